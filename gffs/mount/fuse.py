@@ -143,9 +143,12 @@ class _CapturedStderr:
     """What libfuse prints while it mounts, kept so that a failure becomes one line."""
 
     def __init__(self) -> None:
-        self._kept = os.memfd_create("libfuse")
+        self._kept, writing = os.pipe()
+        for end in (self._kept, writing):
+            os.set_blocking(end, False)  # nobody reads until the mount has succeeded or failed
         self._standard: int | None = os.dup(2)
-        os.dup2(self._kept, 2)
+        os.dup2(writing, 2)
+        os.close(writing)
 
     def release(self) -> str:
         standard, self._standard = self._standard, None
@@ -153,9 +156,8 @@ class _CapturedStderr:
             return ""
         os.dup2(standard, 2)
         os.close(standard)
-        with open(self._kept, "rb") as kept:
-            kept.seek(0)
-            return " ".join(os.fsdecode(kept.read()).split())
+        with open(self._kept, "rb", buffering=0) as kept:
+            return " ".join(os.fsdecode(kept.read() or b"").split())
 
 
 def serve(

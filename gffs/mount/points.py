@@ -3,12 +3,12 @@
 import errno
 import os
 import re
-import select
 import shutil
 import socket
 import subprocess
+import time
 from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 from gffs.errors import InputError, cause, warn
 from gffs.outputs import refuse_hiding
@@ -16,6 +16,7 @@ from gffs.outputs.mount_table import GFFS, mounts
 
 SUBTYPE = "gffs"
 _EXIT_SECONDS = 5
+_POLL_SECONDS = 0.005
 _READ_AHEAD_KIB = 1024
 
 
@@ -105,20 +106,26 @@ def unmount(folder: str) -> str:
     folder = resolved(folder)
     if (pid := daemon_of(folder)) is None:
         raise InputError(f"{folder}: no gffs mount is here; `findmnt -t fuse.gffs` lists them")
-    with ExitStack() as stack:
-        daemons = []
-        with suppress(OSError):
-            daemons.append(os.pidfd_open(pid))
-            stack.callback(os.close, daemons[0])
-        command = ["fusermount3", "-u", "--"] if shutil.which("fusermount3") else ["umount", "--"]
-        english = os.environ | {"LC_ALL": "C"}
-        done = subprocess.run([*command, folder], capture_output=True, env=english)
-        if done.returncode:
-            why = os.fsdecode(done.stderr).strip().rpartition(": ")[2]
-            remedy = "run this as the user who mounted it"
-            if "busy" in why:
-                remedy = f"close the programs and loop devices that use it (`fuser -vm {folder}`)"
-            raise InputError(f"{folder}: cannot unmount it: {why}; {remedy}")
-        if daemons:
-            select.select(daemons, [], [], _EXIT_SECONDS)
+    command = ["fusermount3", "-u", "--"] if shutil.which("fusermount3") else ["umount", "--"]
+    english = os.environ | {"LC_ALL": "C"}
+    done = subprocess.run([*command, folder], capture_output=True, env=english)
+    if done.returncode:
+        why = os.fsdecode(done.stderr).strip().rpartition(": ")[2]
+        remedy = "run this as the user who mounted it"
+        if "busy" in why:
+            remedy = f"close the programs and loop devices that use it (`fuser -vm {folder}`)"
+        raise InputError(f"{folder}: cannot unmount it: {why}; {remedy}")
+    deadline = time.monotonic() + _EXIT_SECONDS
+    while _is_running(pid) and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
     return folder
+
+
+def _is_running(pid: int) -> bool:
+    """A zombie has closed its files, once its other threads have ended too."""
+    try:
+        with open(f"/proc/{pid}/status", "rb") as file:
+            status = file.read()
+    except OSError:
+        return False
+    return not (b"\nState:\tZ" in status and b"\nThreads:\t1\n" in status)
