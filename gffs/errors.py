@@ -1,8 +1,21 @@
 """What can go wrong. A message is one line: the file, the cause and the remedy."""
 
+import errno
+import mmap
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+_FEW_DESCRIPTORS = "raise `ulimit -n`, or use fewer --jobs"
+_LITTLE_MEMORY = "free some memory, raise `ulimit -v`, or use fewer --jobs"
+_SHORTAGE_REMEDIES = {
+    errno.EMFILE: _FEW_DESCRIPTORS,
+    errno.ENFILE: "end some other programs, or raise fs.file-max",
+    errno.ENOMEM: _LITTLE_MEMORY,
+    errno.ENOBUFS: _LITTLE_MEMORY,
+}
+_SPARE_MEMORY = 64 << 20
 
 
 class Error(Exception):
@@ -16,6 +29,14 @@ class InputError(Error):
 class Outage(InputError):
     """The storage as a whole is gone, locked, archived or replaced. That says nothing about any
     sector, so it never becomes a finding."""
+
+
+class Shortage(Outage):
+    """gffs itself lacks something: descriptors, memory, or a process that it needs.
+
+    Unlike other outages it is not even the fault of one file, so no file may be left out or
+    called unusable for it. Code that catches errors broadly calls `raise_if_shortage` first.
+    """
 
 
 class DamageError(Error):
@@ -39,6 +60,55 @@ def unless_outage() -> Iterator[None]:
         raise
     except InputError:
         pass
+
+
+def _own_shortage(error: BaseException) -> str | None:
+    """The cause and the remedy, if this very error is a shortage."""
+    if isinstance(error, MemoryError):
+        return f"{os.strerror(errno.ENOMEM)}; {_LITTLE_MEMORY}"
+    if isinstance(error, RuntimeError) and "start new thread" in str(error):
+        return "no further thread can start; raise `ulimit -u` and `ulimit -v`, or use fewer --jobs"
+    if isinstance(error, ImportError) and "failed to map segment" in str(error):
+        return f"a library cannot be loaded into memory; {_LITTLE_MEMORY}"
+    number = error.errno if isinstance(error, OSError) else None
+    is_from_loader = number is None and isinstance(error, ImportError | OSError)  # it has only text
+    for candidate, remedy in _SHORTAGE_REMEDIES.items():
+        text = os.strerror(candidate)
+        if number == candidate or (is_from_loader and str(error).endswith(text)):
+            return f"{text}; {remedy}"
+    return None
+
+
+def shortage_behind(error: BaseException, name: str | None = None) -> Shortage | None:
+    """The shortage that is, or led to, this error. `name` is the file that was being worked on."""
+    link: BaseException | None = error
+    while link is not None:
+        if isinstance(link, Shortage):
+            return link
+        if text := _own_shortage(link):
+            return Shortage(f"{name or 'this process'}: {text}")
+        link = link.__cause__ or link.__context__
+    return None
+
+
+def raise_if_shortage(error: BaseException, name: str | None = None) -> None:
+    if shortage := shortage_behind(error, name):
+        raise shortage from None
+
+
+@contextmanager
+def unless_shortage(*kinds: type[Exception], name: str | None = None) -> Iterator[None]:
+    """Like `contextlib.suppress`, but a shortage is raised."""
+    try:
+        yield
+    except kinds as error:
+        raise_if_shortage(error, name)
+
+
+def require_spare_memory(name: str | None = None, size: int = _SPARE_MEMORY) -> None:
+    """For libraries that do not tell a failed allocation from bad data. No page is touched."""
+    with unless_shortage(OSError, name=name):
+        mmap.mmap(-1, size, mmap.MAP_PRIVATE).close()
 
 
 def warn(message: str) -> None:

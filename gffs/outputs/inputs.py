@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from gffs.errors import InputError
+from gffs.errors import InputError, unless_shortage
 from gffs.outputs.mount_table import files_behind_all, mount_of
 from gffs.outputs.storage import aliases, holders, place_of
 from gffs.sources.joining import set_joined
@@ -47,7 +47,7 @@ def _head(path: str) -> bytes:
 
 def _are_twins(one: str, other: str) -> bool:
     """Whether two files may be one, seen under two spellings or through two mounts."""
-    with suppress(OSError):
+    with unless_shortage(OSError):
         a, b = os.stat(one), os.stat(other)
         if not (stat.S_ISREG(a.st_mode) and stat.S_ISREG(b.st_mode)) or a.st_size != b.st_size:
             return False

@@ -10,9 +10,10 @@ from typing import IO, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gffs.errors import InputError, cause
+from gffs.errors import InputError, cause, raise_if_shortage
 from gffs.outputs.room import has_holes, require_length, require_room
 from gffs.sources.locations import shown
+from gffs.sources.standard_streams import reserve_standard_streams
 
 _FLUSH_EVERY = 32 << 20
 _PAGE = 4096
@@ -44,11 +45,13 @@ class Output:
         try:
             yield
         except OSError as error:
+            raise_if_shortage(error, self.name)
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             remedy = "free some space or write elsewhere" if full else "check the folder"
             raise InputError(f"{self.name}: cannot write it: {cause(error)}; {remedy}") from error
 
     def _create(self, mode: int) -> IO[bytes]:
+        reserve_standard_streams()
         with suppress(FileNotFoundError):  # a name that is too long should fail now, not at the end
             os.lstat(self._target)
         self._folder = os.path.dirname(self._target) or "."

@@ -7,6 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 
+from gffs.errors import unless_shortage
+
 GFFS = "fuse.gffs"
 INPUTS_ATTRIBUTE = "user.gffs.inputs"
 """With `.0`, `.1` and so on: an attribute holds 64 KiB, so the files come one at a time."""
@@ -31,7 +33,7 @@ def _unescaped(field: bytes) -> str:
 def mounts() -> list[MountEntry]:
     """Those that lie on top come last."""
     found = []
-    with suppress(OSError), open("/proc/self/mounts", "rb") as table:
+    with unless_shortage(OSError), open("/proc/self/mounts", "rb") as table:
         for line in table:
             source, folder, kind = map(_unescaped, line.split(b" ")[:3])
             options = tuple(map(_unescaped, line.split(b" ")[3].split(b",")))

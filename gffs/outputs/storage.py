@@ -3,9 +3,9 @@
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
+from gffs.errors import unless_shortage
 from gffs.outputs.mount_table import mount_of
 
 Place = tuple[int, int | None]
@@ -31,7 +31,7 @@ def _backing_file(node: Path) -> str:
 
 def aliases(path: str) -> Iterator[Place]:
     """A file or a device, and for a loop device over a whole file that file too."""
-    with suppress(OSError):
+    with unless_shortage(OSError):
         yield (place := place_of(os.stat(path)))
         if place[1] is None:
             node = _node(place[0])
@@ -44,7 +44,7 @@ def holders(path: str, depth: int = 0) -> Iterator[Place]:
     a partition's disk, the devices under a volume, and the file behind a loop device."""
     if depth > _DEEPEST:
         return
-    with suppress(OSError):
+    with unless_shortage(OSError):
         status = os.stat(path)
         yield place_of(status)
         if stat.S_ISBLK(status.st_mode):
@@ -58,7 +58,7 @@ def _under_device(device: int, depth: int) -> Iterator[Place]:
     yield device, None
     node = _node(device)
     for lower in (node.parent, *node.glob("slaves/*"), *_btrfs_siblings(node)):
-        with suppress(OSError, ValueError):
+        with unless_shortage(OSError, ValueError):
             number = os.makedev(*map(int, (lower / "dev").read_text().split(":")))
             if depth < _DEEPEST:
                 is_sibling = lower.parent.name == "devices"
@@ -69,7 +69,7 @@ def _under_device(device: int, depth: int) -> Iterator[Place]:
 
 
 def _under_loop(node: Path, depth: int) -> Iterator[Place]:
-    with suppress(OSError):
+    with unless_shortage(OSError):
         yield from holders(_backing_file(node), min(depth + 1, _DEEPEST))
 
 
@@ -88,5 +88,5 @@ def _under_mount(path: str, depth: int) -> Iterator[Place]:
         if lower.startswith("/") and not lower.startswith(os.path.join(entry.folder, "")):
             yield from holders(lower, depth + 1)
         elif lower.startswith("/dev/"):
-            with suppress(OSError):
+            with unless_shortage(OSError):
                 yield from _under_device(os.stat(lower).st_rdev, depth + 1)

@@ -7,6 +7,8 @@ import os
 import stat
 from contextlib import suppress
 
+from gffs.errors import shortage_behind, unless_shortage
+
 _PAGE = 4096
 _MAPPED_AT_ONCE = 1 << 30
 _IN_MEMORY = (0x01021994, 0x858458F6)  # <linux/magic.h>: tmpfs and ramfs, whose medium is the cache
@@ -17,8 +19,11 @@ def _reopen_direct(fd: int) -> int | None:
     """The same open file with O_DIRECT, if its file system has that."""
     flags = os.O_RDONLY | os.O_DIRECT
     for extra in (os.O_NOATIME, 0):
-        with suppress(OSError):
+        try:
             return os.open(f"/proc/self/fd/{fd}", flags | extra)
+        except OSError as error:
+            if shortage_behind(error):  # or the page cache would answer for the medium
+                raise
     return None
 
 
@@ -66,7 +71,7 @@ def _has_cached_pages(fd: int) -> bool:
     size, mincore = os.fstat(fd).st_size, ctypes.CDLL(None).mincore
     if os.fstat(fd).st_uid != os.geteuid() and os.geteuid():  # others are told "all of it"
         return False
-    with suppress(OSError, ValueError):
+    with unless_shortage(OSError, ValueError):
         for start in range(0, size, _MAPPED_AT_ONCE):
             length = min(_MAPPED_AT_ONCE, size - start)
             pages = ctypes.create_string_buffer(-(-length // mmap.PAGESIZE))

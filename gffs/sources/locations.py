@@ -8,6 +8,7 @@ from urllib.parse import unquote
 from gffs.errors import InputError
 from gffs.sources.raw import RawSource, cannot_open, is_outage
 from gffs.sources.source import Source
+from gffs.sources.standard_streams import reserve_standard_streams
 from gffs.sources.stream import STANDARD_INPUT, StreamSource, is_stream
 from gffs.sources.urls import is_url, is_web, local_path, redacted, split_version
 
@@ -71,6 +72,7 @@ def probe(names: Iterable[str], found: Callable[[str], bool] = exists) -> dict[i
 
 def open_file(location: str, keep_open: bool = True) -> Source:
     """One file as it is, whatever it holds."""
+    reserve_standard_streams()
     if (path := local_path(location)) is not None:
         return RawSource(path, keep_open)
     from gffs.sources.remote import RemoteSource

@@ -11,7 +11,7 @@ from itertools import count
 from typing import Generic, TypeVar
 from weakref import WeakSet
 
-from gffs.errors import InputError, Outage
+from gffs.errors import InputError, Outage, shortage_behind
 
 T = TypeVar("T")
 
@@ -133,6 +133,13 @@ class Retries:
                 health.down_until = 0
                 return result
             first_failure = min(first_failure, time.monotonic())
+            if shortage := shortage_behind(fault, self._name):
+                # Other threads may soon give back what they hold. The store is not to blame.
+                if time.monotonic() >= first_failure + patience(Kind.GONE):
+                    raise shortage
+                is_alone = False
+                time.sleep(_FIRST_PAUSE)
+                continue
             may_be_damage = fault.kind in (Kind.FAILED, Kind.SILENT)
             answers = may_be_damage and rest_answers is not None and rest_answers()
             is_alone = is_alone and answers

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
-from gffs.errors import InputError, Outage, cause, warn
+from gffs.errors import InputError, Outage, cause, shortage_behind, unless_shortage, warn
 from gffs.sources.direct import empty_cache, read_medium
 from gffs.sources.disk_queue import Turns
 from gffs.sources.outages import Fault, Kind, Neighbours, Retries
@@ -23,7 +23,7 @@ _GONE = {
     *(errno.ENOTCONN, errno.ECONNABORTED, errno.ECONNREFUSED, errno.ECONNRESET, errno.ESHUTDOWN),
     *(errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETRESET, errno.ENETUNREACH),
     *(errno.ESTALE, errno.ENODEV, errno.ENXIO, errno.ENOMEDIUM, errno.ENOLINK, errno.ECOMM),
-    *(errno.EAGAIN, errno.EBUSY, errno.ENOMEM, errno.EMFILE, errno.ENFILE),
+    *(errno.EAGAIN, errno.EBUSY),
 }
 _LOCKED = {errno.EACCES, errno.EPERM, errno.ENOKEY, errno.EKEYEXPIRED, errno.EKEYREVOKED}
 
@@ -50,11 +50,16 @@ def open_read_only(path: str, flags: int = 0) -> int:
 
 
 def is_outage(error: OSError) -> bool:
-    """Whether an error in looking a file up says that its storage is not there."""
+    """Whether an error in looking a file up says that its storage is not there, or that
+    gffs lacks the means to ask."""
+    if shortage_behind(error):
+        return True
     return error.errno in _GONE or error.errno in (errno.EIO, errno.ETIMEDOUT)
 
 
 def cannot_open(path: str, error: OSError) -> InputError:
+    if shortage := shortage_behind(error, path):
+        return shortage
     if is_outage(error):
         return Outage(f"{path}: {cause(error)}; try again when the storage is back")
     remedy = "ask for read access" if isinstance(error, PermissionError) else "check the path"
@@ -93,7 +98,11 @@ class RawSource(Source):
         self._retries = Retries(path, status.st_rdev or status.st_dev)
         self._folder = os.path.dirname(self._path)
         if _PAST_THE_CACHE.get():
-            self.bypass_cache()
+            try:
+                self.bypass_cache()
+            except BaseException:
+                self.close()
+                raise
         if not keep_open:
             _SEGMENTS.add(self._folder, self)
             self.close()
@@ -119,6 +128,8 @@ class RawSource(Source):
         try:
             self._fill(offset, out, self._is_uncached)
         except OSError as error:
+            if shortage_behind(error):
+                raise _fault(error) from error
             if error.errno not in _GONE | _LOCKED and self._rest_answers():
                 # The storage may have come back just now. And the page cache fails a whole page
                 # for one bad sector, where direct I/O reaches the others.
@@ -150,7 +161,11 @@ class RawSource(Source):
     def _gives(self, offset: int, out: memoryview) -> bool:
         try:
             self._fill(offset, out, uncached=True)
-        except (OSError, Missing):
+        except Missing:
+            return False
+        except OSError as error:
+            if shortage_behind(error):
+                raise _fault(error) from error
             return False
         return True
 
@@ -186,13 +201,13 @@ class RawSource(Source):
     def bypass_cache(self) -> None:
         if self._is_uncached:
             return
-        self._is_uncached, self.descriptor = True, None
-        with suppress(OSError), self._opened() as fd:
+        with unless_shortage(OSError, name=self.name), self._opened() as fd:
             if not empty_cache(fd):
                 warn(
                     f"{self.name}: another process keeps parts of it in memory, and its file "
                     "system has no direct I/O; end that process to have the medium itself read"
                 )
+        self._is_uncached, self.descriptor = True, None
 
     def is_hole(self, offset: int, length: int) -> bool:
         if not self._sparse:

@@ -40,6 +40,8 @@ def parsing() -> Iterator[None]:
         yield
     except Unreadable:
         raise
+    except MemoryError:  # an absurd size in a structure, or a real shortage
+        raise Malformed("the parser ran out of memory on it") from None
     except Exception as error:
         raise Malformed(f"its structures make no sense ({cause(error)})") from None
 

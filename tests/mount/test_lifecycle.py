@@ -12,6 +12,7 @@ import pytest
 import gffs
 from tests.lab import (
     GFFS,
+    ROOT,
     Case,
     damage,
     mounted,
@@ -38,6 +39,30 @@ def test_unmount_ends_the_mount_and_the_daemon(case):
     assert json.loads(last)["event"] == "unmount"
     assert "no gffs mount" in refusal("unmount", case.folder)
     assert "no gffs mount" in refusal("audit", case.folder)
+
+
+def test_mount_and_unmount_need_no_optional_part_of_os(case, tmp_path):
+    (site := tmp_path / "site").mkdir()
+    (site / "sitecustomize.py").write_text(
+        "import os\nfor name in 'memfd_create', 'pidfd_open': vars(os).pop(name, None)"
+    )
+    env = {"PYTHONPATH": f"{site}:{ROOT}"}
+    probe = [sys.executable, "-c", "import os; os.memfd_create"]
+    assert subprocess.run(probe, env=env, capture_output=True).returncode
+    with case.mounted("--log", log := tmp_path / "log", env=env) as path:
+        assert path.read_bytes() == case.original
+        run("unmount", case.folder, env=env)
+        assert json.loads(log.read_text().splitlines()[-1])["event"] == "unmount"
+
+
+@pytest.mark.parametrize("closed", ["<&-", ">&-", "2>&-", "<&- >&- 2>&-"])
+def test_a_mount_with_closed_standard_streams_serves_the_image(case, closed):
+    try:
+        tool("sh", "-c", f'exec "$@" {closed}', "sh", *GFFS, "mount", *case.paths, case.folder)
+        assert (case.folder / "image.dd").read_bytes() == case.original
+        assert result("audit", case.folder)["verdict"] == "intact"
+    finally:
+        tool("fusermount3", "-uzq", case.folder, check=False)
 
 
 def test_a_busy_mount_stays_and_says_why(case):

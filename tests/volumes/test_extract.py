@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import gffs
+from gffs.errors import Shortage
 from gffs.outputs.folder import OutputFolder
 from gffs.proof.evidence import Evidence
 from gffs.view.view import View
@@ -21,6 +22,8 @@ from tests.lab import SECTOR, damage, refusal, result, run, tool
 from tests.volumes import disks
 from tests.volumes.disks import FILES
 from tests.volumes.trees import contents, copied
+
+STARTED = "import os; from gffs.volumes.child import confine; confine(); os.read(0, 999); "
 
 
 def manifest(folder):
@@ -151,18 +154,42 @@ def test_a_mount_outlives_its_parser(image, tmp_path):
 @pytest.mark.parametrize(
     ("program", "words"),
     [
-        ("import os; os.abort()", "crashed"),
-        ("import time; time.sleep(60)", "no progress"),
-        ("print('nonsense' * 99); input()", "makes no sense"),
+        ("os.abort()", "crashed"),
+        ("import time; time.sleep(600)", "no progress"),
+        ("print('nonsense' * 99, flush=True); os.read(0, 1)", "makes no sense"),
     ],
 )
 def test_a_parser_that_fails_costs_one_question(image, tmp_path, monkeypatch, program, words):
     case = copied(image("fat12"), tmp_path)
-    monkeypatch.setattr(client, "COMMAND", [sys.executable, "-c", program])
-    monkeypatch.setattr(client, "HANG_SECONDS", 1.5)
+    monkeypatch.setattr(client, "COMMAND", [sys.executable, "-c", STARTED + program])
+    if "sleep" in program:  # it never answers, so no machine is too slow for this
+        monkeypatch.setattr(client, "HANG_SECONDS", 0.1)
     with (
         Evidence.open(*map(str, case.paths)) as evidence,
         View(evidence, 1) as view,
         closing(client.Parser(view)) as parser,
     ):
         assert words in parser.ask([], print)[1].text
+
+
+@pytest.mark.parametrize(
+    ("program", "words"),
+    [
+        ("import no_such_parser", "could not be started .ModuleNotFoundError"),
+        ("import os; os.abort()", "could not be started .it crashed"),
+        (STARTED + "os.kill(os.getpid(), 9)", "was killed"),
+    ],
+    ids=["import", "crash", "killed"],
+)
+def test_a_parser_that_is_not_at_fault_is_an_error(image, tmp_path, monkeypatch, program, words):
+    case = copied(image("fat12"), tmp_path)
+    monkeypatch.setattr(client, "COMMAND", [sys.executable, "-c", program])
+    with (
+        Evidence.open(*map(str, case.paths)) as evidence,
+        View(evidence, 1) as view,
+        closing(client.Parser(view)) as parser,
+    ):
+        with pytest.raises(Shortage, match=words):
+            parser.ask(["volumes"], print)
+        monkeypatch.undo()
+        assert parser.ask(["volumes"], print) == (b"", None)

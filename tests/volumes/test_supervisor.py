@@ -9,6 +9,9 @@ import gffs
 from gffs.proof.runs import Run, Runs
 from gffs.volumes import list_files, require_parser
 from gffs.volumes.affected import supervisor
+from gffs.volumes.affected.listing_builder import ListingBuilder
+from gffs.volumes.affected.protocol import Message
+from gffs.volumes.child import start
 from gffs.volumes.listing import Listing
 from tests.lab import SECTOR, damage
 from tests.volumes.disks import FILES
@@ -30,6 +33,23 @@ parser.main()
 """
 
 
+def run_out_of_patience_at(filesystem, monkeypatch):
+    """Only silence in this file system is timed, so the others may take as long as they need."""
+    take, usual = ListingBuilder.take, supervisor.HANG_SECONDS
+
+    def watching(builder, message, values):
+        if message is Message.VOLUME:
+            monkeypatch.setattr(supervisor, "HANG_SECONDS", 0.1 if filesystem in values else usual)
+        take(builder, message, values)
+
+    def patient_again(words):
+        monkeypatch.setattr(supervisor, "HANG_SECONDS", usual)
+        return start(words)
+
+    monkeypatch.setattr(ListingBuilder, "take", watching)
+    monkeypatch.setattr(supervisor, "start", patient_again)
+
+
 @pytest.mark.parametrize(
     ("fault", "reason"),
     [
@@ -46,10 +66,10 @@ parser.main()
 def test_a_failure_in_one_volume_leaves_the_others_listed(fault, reason, case, monkeypatch):
     monkeypatch.setattr(supervisor, "COMMAND", [sys.executable, "-c", FAULTY_CHILD.format(fault)])
     if "sleep" in fault:
-        monkeypatch.setattr(supervisor, "HANG_SECONDS", 3)
+        run_out_of_patience_at("fat12", monkeypatch)
     case = case("dos")
-    data, start = case.original.read_bytes(), FILES["large.bin"][:SECTOR]
-    listing = case.listing(*(data.index(start, at << 20) // SECTOR for at in (1, 13, 25)))
+    data, head = case.original.read_bytes(), FILES["large.bin"][:SECTOR]
+    listing = case.listing(*(data.index(head, at << 20) // SECTOR for at in (1, 13, 25)))
     assert [file.volume.filesystem for file in listing.files] == ["ext4", "ntfs"]
     assert kinds(listing) == ["content", "unknown", "content"]
     assert listing.areas[1].volume.filesystem == "fat12"

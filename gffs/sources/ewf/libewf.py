@@ -12,7 +12,7 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from gffs.errors import InputError, Outage, missing_extra
+from gffs.errors import InputError, Outage, missing_extra, require_spare_memory, shortage_behind
 from gffs.sources.source import Missing, Source, Unreadable
 
 _HEADER = 14  # as far as the segment's number
@@ -41,6 +41,9 @@ class _Cursor:
             data = self._source.read(self._position, size)
         except InputError as error:
             self._errors[:] = [error]
+            raise
+        except MemoryError as error:
+            self._errors[:] = filter(None, [shortage_behind(error, self._source.name)])
             raise
         if self._position < _HEADER <= self._source.size:
             renumbered = self._source.read(0, _HEADER - 2) + self._number.to_bytes(2, "little")
@@ -81,6 +84,7 @@ class Media(Source):
             self.media_sector = int(handle.get_bytes_per_sector())
             stored = handle.get_hash_values()
         except (OSError, ValueError) as error:
+            require_spare_memory(name)
             raise Rejected(name, _first_cause(error), local=False) from None
         if not self.chunk_size:
             raise Rejected(name, "it has no description of its media", local=False)
@@ -99,6 +103,7 @@ class Media(Source):
         except (OSError, MemoryError) as error:
             if errors and isinstance(errors[0], Outage):
                 raise errors[0] from None
+            require_spare_memory(self.name)
             why = errors[0].cause if errors and isinstance(errors[0], Unreadable) else None
             if why:
                 raise Unreadable(self.name, why, local=False) from None
@@ -125,6 +130,7 @@ class Media(Source):
         except (OSError, MemoryError) as error:
             if errors and isinstance(errors[0], Unreadable | Outage):
                 raise errors[0] from None
+            require_spare_memory(self.name)
             if not (lost := _NO_CHUNK.match(_first_cause(error))):
                 raise Unreadable(self.name, _first_cause(error)) from None
             start = int(lost[1]) // self.chunk_size * self.chunk_size

@@ -9,10 +9,9 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import IO
 
-from gffs.errors import cause
 from gffs.volumes.affected.listing_builder import ListingBuilder
 from gffs.volumes.affected.protocol import HANG_SECONDS, Message, Request
-from gffs.volumes.child import command, ending, start
+from gffs.volumes.child import CannotStart, command, ending, start
 
 COMMAND = command("gffs.volumes.affected.parser")
 _EXIT_SECONDS = 2.0
@@ -31,8 +30,8 @@ def _attempt(request: Request, builder: ListingBuilder) -> str | None:
     """Returns what went wrong, if anything."""
     try:
         child = start(COMMAND)
-    except OSError as error:
-        return f"could not be started ({cause(error)})"
+    except CannotStart as error:
+        return f"could not be started ({error.why})"
     assert child.stdin and child.stdout
     try:
         for line in _exchange(child.stdin, child.stdout, request.encode()):
@@ -57,7 +56,7 @@ def _exchange(ask: IO[bytes], answer: IO[bytes], question: bytes) -> Iterator[by
     """Yields whole lines until the other side closes. Raises TimeoutError if it falls silent."""
     unsent, pending = memoryview(question), bytearray()
     os.set_blocking(ask.fileno(), False)
-    with selectors.DefaultSelector() as selector:
+    with selectors.PollSelector() as selector:  # epoll would need a descriptor
         selector.register(ask, selectors.EVENT_WRITE)
         selector.register(answer, selectors.EVENT_READ)
         while ready := selector.select(HANG_SECONDS):

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import select
+import signal
 import subprocess
 import threading
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from gffs.errors import InputError, cause
+from gffs.errors import InputError, Shortage
 from gffs.view.view import View
 from gffs.volumes import child
 from gffs.volumes.tree.protocol import Word, packed, unpacked
@@ -50,17 +51,19 @@ class Parser:
     def ask(
         self, question: list[Any], take: Callable[[Any], object]
     ) -> tuple[bytes, Problem | None]:
-        """`take` gets each row of the answer. Raises an Outage of the image as it is."""
+        """`take` gets each row of the answer. A Problem is the image's doing.
+
+        An Outage of the image is raised, and so is a parser that cannot start or is killed.
+        """
         with self._lock:
+            self._start()
             try:
-                self._start()
                 return self._exchange(question, take)
             except TimeoutError:
                 failure = f"made no progress for {HANG_SECONDS:g} seconds"
             except (EOFError, BrokenPipeError):
+                self._raise_if_killed()
                 failure = "has crashed"
-            except OSError as error:
-                failure = f"could not be started ({cause(error)})"
             except (ValueError, TypeError, LookupError, RecursionError):
                 failure = "gave an answer that makes no sense"
             except BaseException:
@@ -68,6 +71,17 @@ class Parser:
                 raise
             self._stop()
             return b"", Problem(f"the parser {failure}")
+
+    def _raise_if_killed(self) -> None:
+        """These signals come from outside, as from the kernel when memory runs out."""
+        assert self._process
+        with suppress(subprocess.TimeoutExpired):
+            if -self._process.wait(HANG_SECONDS) in (signal.SIGKILL, signal.SIGTERM):
+                self._stop()
+                raise Shortage(
+                    "the parser of file systems was killed; see that there is enough memory, "
+                    "and try again"
+                )
 
     def _start(self) -> None:
         if self._process is not None and self._process.poll() is not None:
