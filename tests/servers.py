@@ -23,6 +23,7 @@ class WebServer(ThreadingHTTPServer):
                    None, an HTTP status, "stall", or "cut" to hang up halfway through the body
     ignore_ranges  answer every request with the whole file
     tags           send an ETag with each file
+    headers        further headers for every answer with a range
     login          "user:password" that requests must carry
     token          the query that requests must carry
 
@@ -37,6 +38,7 @@ class WebServer(ThreadingHTTPServer):
         self.fault = self.login = self.token = None
         self.ignore_ranges = False
         self.tags = True
+        self.headers = {}
         self.sent = 0
         self.requests = []
         self.lock = threading.Lock()
@@ -93,6 +95,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("Content-Length", str(length))
         if content_range:
             self.send_header("Content-Range", content_range)
+            for name, value in self.server.headers.items():
+                self.send_header(name, value)
         self.end_headers()
 
     def _index(self, folder):

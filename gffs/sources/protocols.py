@@ -179,6 +179,9 @@ class S3Client(Client):
         if "request_checksum_calculation" in Config.OPTION_DEFAULTS:
             # Some stores keep the framing of botocore's trailing checksums in the object.
             config["request_checksum_calculation"] = "when_required"
+            # Some send the whole object's checksum with a range, which botocore would hold against
+            # that range. What is read is judged by the matrix.
+            config["response_checksum_validation"] = "when_required"
         options = {"config_kwargs": config, "use_listings_cache": False}
         # fsspec reuses a connection with equal options, so a changed endpoint has to be among them.
         endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")

@@ -325,3 +325,11 @@ def test_shares_on_s3_and_in_a_folder_are_gathered_with_either_store_down(s3, fo
     run("gather", *shares, "-o", tmp_path / "without-folder", env=s3.env)
     assert (tmp_path / "without-s3").read_bytes() == media
     assert (tmp_path / "without-folder").read_bytes() == media
+
+
+@pytest.mark.parametrize("algorithm", ["crc32", "crc32c", "crc64nvme", "sha1", "sha256"])
+def test_a_checksum_that_is_not_that_of_the_range_is_passed_over(s3, web, folder, algorithm):
+    shutil.copytree(folder, folder.with_name("bucket")).rename(folder / "bucket")
+    web.headers = {f"x-amz-checksum-{algorithm}": "AAAAAA=="}
+    env = {"AWS_ENDPOINT_URL": web.url(), "AWS_RESPONSE_CHECKSUM_VALIDATION": "when_supported"}
+    assert result("verify", "s3://bucket/disk.dd", env=env)["verdict"] == "intact"
