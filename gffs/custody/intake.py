@@ -94,7 +94,7 @@ def _read_log(location: str, source: Source) -> tuple[Claim, Intervals]:
     return read_log(location, names)
 
 
-def _read_mapfile(location: str) -> tuple[Intervals, int]:
+def _read_mapfile(location: str) -> mapfile.Mapfile:
     content = read_small(location, "a mapfile", mapfile.LARGEST)
     try:
         return mapfile.parse(content)
@@ -103,15 +103,12 @@ def _read_mapfile(location: str) -> tuple[Intervals, int]:
 
 
 def _require_fit(
-    source: Source, options: "SealOptions", filler: Intervals, size: int | None
+    source: Source, options: "SealOptions", rescue: mapfile.Mapfile | None, logged_bad: Intervals
 ) -> None:
-    """`size` is that of the mapfile's disk."""
-    if size not in (None, source.size):
-        raise InputError(
-            f"{shown(options.mapfile or '')}: it is the map of a disk of {size:,} bytes, and "
-            f"{source.name} has {source.size:,}; name the mapfile of this image"
-        )
-    if filler and filler.starts[-1] >= source.size:
+    """Refuses a mapfile or a list of bad sectors that belongs to another disk."""
+    if rescue and (misfit := rescue.misfit(source.name, source.size)):
+        raise InputError(f"{shown(options.mapfile or '')}: {misfit}")
+    if logged_bad and logged_bad.starts[-1] >= source.size:
         raise InputError(
             f"{shown(options.acquisition_log or '')}: it lists bad sectors past the end of "
             f"{source.name}; name the log of this image"
@@ -156,16 +153,18 @@ def seal_source(
 ) -> Sealed:
     source.require_whole()
     inputs, logged, spec = list(source.files), [], options.spec
-    filler, mapped_size = Intervals(), None
+    rescue, logged_bad = None, Intervals()
     if options.mapfile is not None:
         inputs.append(options.mapfile)
-        filler, mapped_size = _read_mapfile(options.mapfile)
+        rescue = _read_mapfile(options.mapfile)
     if options.acquisition_log is not None:
         inputs.append(options.acquisition_log)
-        claim, bad = _read_log(options.acquisition_log, source)
-        logged, filler = [claim], filler | bad
+        claim, logged_bad = _read_log(options.acquisition_log, source)
+        logged = [claim]
+    filler = rescue.unrescued | logged_bad if rescue else logged_bad
     if not isinstance(source, StreamSource):
-        _require_fit(source, options, filler, mapped_size)
+        _require_fit(source, options, rescue, logged_bad)
+        filler = filler.cut(0, source.size)
     own = Intervals.of((r.start, r.stop) for r in source.unacquired if r.start < source.size)
     sectors = (filler | own.cut(0, source.size)).units(spec.parameters.sector_size)
     spec = replace(
@@ -187,12 +186,14 @@ def seal_source(
             warn(f"{name} finds rot, but is no defence against a forger; prefer sha256")
         stamp = source.stamp()
         header = write_matrix(source, out, spec, jobs, progress)
-        _require_fit(source, options, filler, mapped_size)
+        _require_fit(source, options, rescue, logged_bad)
         for name, problem in source.flaws or ():
             raise DamageError(f"{name}: {problem}; nothing was sealed. Use a sound copy")
         out.commit()
     if source.stamp() != stamp:
         warn(f"{source.name} was modified while it was read; check it with `gffs verify`")
+    if rescue and (lost_tail := rescue.lost_tail(source.name, source.size)):
+        warn(lost_tail)
     if not source.size:
         warn(f"{source.name} is empty, and was sealed as an image of 0 bytes")
     for suffix in vouchers:

@@ -24,10 +24,12 @@ class Fuzzed:
 
     def check(self, given: Input) -> None:
         try:
-            unread, size = parse(given.files[0])
+            parsed = parse(given.files[0])
         except InputError as error:
             assert str(error).isprintable(), "a refusal passes on control characters"
             return
+        unread, size = parsed.unrescued, parsed.disk_size
+        assert parsed.rescued_end <= size
         assert (unread.starts < unread.stops).all() and (unread.starts >= 0).all()
         assert (unread.stops[:-1] < unread.starts[1:]).all()
         assert not len(unread) or int(unread.stops[-1]) <= size

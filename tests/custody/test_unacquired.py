@@ -1,6 +1,7 @@
 """Sectors that the imager never read are kept, shown, and refused on request."""
 
 import hashlib
+import os
 import struct
 import zlib
 
@@ -89,6 +90,46 @@ def test_a_list_of_another_disk_is_refused(image, tmp_path):
     assert "line 1 " in refusal("seal", image, "--mapfile", image)
     (tmp_path / "log").write_text(GUYMAGER.replace("4000,", ""))
     assert "lists 12" in refusal("seal", image, "--acquisition-log", tmp_path / "log")
+
+
+@pytest.fixture
+def short_rescue(image, tmp_path):
+    """ddrescue's image and mapfile of a disk with one bad sector, and 64 KiB more at its end."""
+    faults = "0 + 1\n0 512 +\n512 512 -\n1024 0x3EFC00 +\n0x3F0000 0x10000 -\n0x400000 512 +\n"
+    (tmp_path / "faults").write_text(faults)
+    tool("ddrescue", "-q", "--test-mode=faults", image, "short.dd", "short.map", cwd=tmp_path)
+    return tmp_path / "short.dd", tmp_path / "short.map"
+
+
+@pytest.mark.parametrize("is_piped", [False, True])
+def test_a_rescue_that_ends_early_is_sealed_with_a_warning(short_rescue, tmp_path, is_piped):
+    short, map_ = short_rescue
+    with open(short, "rb") as piped:
+        done = run(
+            "seal", "-" if is_piped else short, tmp_path / "m", "--mapfile", map_, stdin=piped
+        )
+    assert "4,194,304 bytes: the last 65,536 bytes were not rescued" in done.stderr
+    report = gffs.verify(short, tmp_path / "m")
+    assert (report.verdict, sectors_of(report.unacquired)) == ("intact", {1})
+
+
+def test_an_image_that_was_extended_to_its_disk_has_its_end_unacquired(short_rescue):
+    short, map_ = short_rescue
+    os.truncate(short, 4 * MIB)
+    assert "not rescued" not in run("seal", short, "--mapfile", map_).stderr
+    assert sectors_of(gffs.verify(short).unacquired) == {1, *range(8064, 8192)}
+
+
+@pytest.mark.parametrize("size", [0x3F0000 - SECTOR, 0x3F0000 + SECTOR, 4 * MIB + SECTOR])
+def test_the_map_of_a_short_rescue_fits_no_image_of_another_size(short_rescue, size):
+    short, map_ = short_rescue
+    os.truncate(short, size)
+    assert f"has {size:,}; name the mapfile" in refusal("seal", short, "--mapfile", map_)
+
+
+def test_no_size_is_claimed_for_a_disk_whose_size_ddrescue_did_not_know(image, tmp_path):
+    (tmp_path / "map").write_text("0 ? 1\n0 0x400000 +\n0x400000 0x7FFFFFFFFFBFFFFF ?\n")
+    assert "unknown size" in run("seal", image, "--mapfile", tmp_path / "map").stderr
 
 
 def test_the_read_errors_of_an_e01_are_taken(image, tmp_path):
