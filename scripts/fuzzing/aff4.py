@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from scripts.aff4_writer import CODECS, write_aff4
+from scripts.aff4_writer import CODECS, write_aff4, write_zip_segment
 from scripts.fuzzing.containers import MEDIA, SEAL, FuzzedContainer
 from scripts.fuzzing.inputs import Input
 
@@ -13,10 +13,17 @@ from scripts.fuzzing.inputs import Input
 class Fuzzed(FuzzedContainer):
     def __init__(self, folder: Path) -> None:
         packed = enumerate(list(CODECS)[:4])
-        self._made = [write_aff4([folder / f"{n}.aff4"], MEDIA, codec, 2) for n, codec in packed]
+        self._made = [
+            write_aff4([folder / f"{number}.aff4"], MEDIA, codec, 2, hashes=["md5"])
+            for number, codec in packed
+        ]
+        segments = [
+            write_zip_segment(folder / f"segment-{method}.aff4", MEDIA, method)
+            for method in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        ]
         with zipfile.ZipFile(self._made[0]) as volume:
             self._members = volume.namelist()
-        super().__init__(folder, ["disk.aff4"], [[file] for file in self._made])
+        super().__init__(folder, ["disk.aff4"], [[file] for file in (*self._made, *segments)])
 
     def seeds(self) -> Iterator[Input]:
         yield from super().seeds()

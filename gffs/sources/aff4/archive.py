@@ -19,6 +19,16 @@ MOST_MEMBER_BYTES = 256 << 20
 _LOCAL = struct.Struct("<4s2xHH4x3IHH")
 _LOCAL_MARK, _CENTRAL_MARK, _TRAILER_MARK = b"PK\3\4", b"PK\1\2", b"PK\7\x08"
 _STEP = 1 << 20
+_ENCRYPTED_FLAG = 1
+_METHOD_NAMES = {9: "Deflate64", 12: "bzip2", 14: "LZMA", 93: "Zstandard", 95: "xz"}
+
+
+def unquoted(name: str | bytes) -> str:
+    """The form in which URNs and the names of members are compared.
+
+    A URN may hold percent escapes, and some writers escape them again in a member's name.
+    """
+    return unquote(unquote(name))
 
 
 @dataclass(frozen=True)
@@ -30,6 +40,10 @@ class Member:
     length: int
     is_deflated: bool
     crc: int | None = None
+    size: int | None = None
+    """Once inflated. Only the directory is asked for it."""
+    unknown_form: str | None = None
+    """How it is kept, if it is neither stored nor deflated."""
 
     @property
     def is_cut(self) -> bool:
@@ -48,14 +62,27 @@ class Member:
         return data, not self.is_cut and self.crc in (None, zlib.crc32(data))
 
     def is_sound(self) -> bool:
-        if self.is_deflated:
-            return self.whole()[1]
-        crc = 0
+        if self.is_cut:
+            return False
+        crc = size = 0
+        try:
+            for piece in self._pieces():
+                crc, size = zlib.crc32(piece, crc), size + len(piece)
+        except zlib.error:
+            return False
+        return self.crc in (None, crc) and self.size in (None, size)
+
+    def _pieces(self) -> Iterator[bytes]:
+        """All of its content, in bounded memory."""
+        inflater = zlib.decompressobj(-zlib.MAX_WBITS)
         for at in range(0, self.length, _STEP):
-            crc = zlib.crc32(
-                read_boldly(self.file, self.start + at, min(_STEP, self.length - at)), crc
-            )
-        return not self.is_cut and self.crc in (None, crc)
+            stored = read_boldly(self.file, self.start + at, min(_STEP, self.length - at))
+            if not self.is_deflated:
+                yield stored
+                continue
+            while not inflater.eof and (piece := inflater.decompress(stored, _STEP)):
+                yield piece
+                stored = inflater.unconsumed_tail
 
 
 class _Reader(io.RawIOBase):
@@ -86,6 +113,27 @@ def members(file: Source, on_flaw: Callable[[str], None]) -> dict[str, Member]:
     return dict(_walked(file))
 
 
+def volume_urn(file: Source, held: dict[str, Member]) -> str:
+    """The standard lets a writer put it into a member, into the zip comment, or into both."""
+    if "container.description" in held:
+        urn = held["container.description"].whole()[0]
+    else:
+        tail = read_boldly(file, max(0, file.size - 512), 512)
+        comment = re.search(rb"PK\x05\x06.{18}(aff4://.*)", tail, re.DOTALL)
+        urn = comment[1] if comment else b""
+    return unquoted(urn.strip(b"\0 \t\r\n"))
+
+
+def _unknown_form(entry: zipfile.ZipInfo, local: bytes) -> str | None:
+    """Only what both headers of a member say counts: one alone may be damaged."""
+    flags, method = (int.from_bytes(local[at : at + 2], "little") for at in (6, 8))
+    if entry.flag_bits & flags & _ENCRYPTED_FLAG:
+        return "encrypted"
+    if method == entry.compress_type and method not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        return f"compressed with {_METHOD_NAMES.get(method, f'zip method {method}')}"
+    return None
+
+
 def _is_plausible(name: bytes) -> bool:
     return re.fullmatch(rb"[-\w%:/.]+", name) is not None
 
@@ -106,7 +154,11 @@ def _listed(file: Source) -> Iterator[tuple[str, Member]]:
             each.header_offset + _LOCAL.size + len(name) + int.from_bytes(local[28:30], "little")
         )
         is_deflated = each.compress_type == zipfile.ZIP_DEFLATED
-        yield unquote(name), Member(file, start, each.compress_size, is_deflated, each.CRC)
+        form = _unknown_form(each, local)
+        member = Member(
+            file, start, each.compress_size, is_deflated, each.CRC, each.file_size, form
+        )
+        yield unquoted(name), member
 
 
 def _find(file: Source, start: int) -> int:
@@ -139,9 +191,11 @@ def _walked(file: Source) -> Iterator[tuple[str, Member]]:
         name = read_boldly(file, at + _LOCAL.size, name_length)
         start = at + _LOCAL.size + name_length + extra_length
         is_stated = 0 < length < 0xFFFFFFFF
-        at = _find(file, start + length * is_stated)
+        at = start + length if is_stated else start
+        if not (is_stated and read_boldly(file, at, len(_LOCAL_MARK)) == _LOCAL_MARK):
+            at = _find(file, at)
         if not is_stated:  # its length follows it
             tail = read_boldly(file, max(start, at - 24), min(24, max(0, at - start)))
             trailer = next((n for n in (24, 16) if tail[-n:].startswith(_TRAILER_MARK)), 0)
             length = max(0, at - start - trailer)
-        yield unquote(name), Member(file, start, length, method == zipfile.ZIP_DEFLATED)
+        yield unquoted(name), Member(file, start, length, method == zipfile.ZIP_DEFLATED)

@@ -2,11 +2,43 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from gffs.sources.aff4.archive import unquoted
+from gffs.text import printable
 
 SCHEMA = "http://aff4.org/Schema#"
 _TYPE = "http://www.w3.org/1999/02/22-rdf-syntax-ns#type"
 _MOST_BYTES = 16 << 20
-_HASHES = {f"{SCHEMA}{name.upper()}": name for name in ("md5", "sha1", "sha256", "sha512")}
+_PRE_STANDARD_SCHEMA = "http://afflib.org/2009/aff4#"
+
+ALGORITHMS = ("md5", "sha1", "sha256", "sha512", "blake2b")
+"""The hashes of the standard by hashlib's names, in the order in which it concatenates them."""
+
+
+@dataclass(frozen=True)
+class StatedHash:
+    """The value of a property whose name ends in "hash". Names are without the schema."""
+
+    subject: str
+    name: str
+    datatype: str
+    value: str
+
+    @property
+    def algorithm(self) -> str:
+        return self.datatype.lower()
+
+    @property
+    def label(self) -> str:
+        return printable(f"{self.name[:80]} ({self.datatype[:80] or 'no datatype'})")
+
+
+def map_targets(idx: bytes) -> list[str]:
+    """The URNs in the `idx` member of a map."""
+    lines = (line.strip("\0 \t\r") for line in idx.decode(errors="replace").split("\n"))
+    return [unquoted(line) for line in lines if line]
 
 
 class Description:
@@ -14,7 +46,7 @@ class Description:
 
     def __init__(self) -> None:
         self._said: dict[tuple[str, str], list[str]] = defaultdict(list)
-        self._hashes: dict[str, dict[str, str]] = defaultdict(dict)
+        self._hashes: dict[tuple[str, str], list[StatedHash]] = defaultdict(list)
 
     def add(self, turtle: bytes) -> bool:
         """Returns whether it could be parsed. What stands before a flaw counts either way."""
@@ -26,13 +58,27 @@ class Description:
             graph.parse(data=turtle[:_MOST_BYTES].decode(errors="replace"), format="turtle")
         except Exception:  # its parser raises anything, from AssertionError to RecursionError
             is_whole = False
-        for subject, name, value in sorted(graph, key=str):
-            self._said[str(subject), str(name).removeprefix(SCHEMA)].append(str(value))
-            if str(name) == f"{SCHEMA}hash" and (
-                kind := _HASHES.get(str(getattr(value, "datatype", "")))
-            ):
-                self._hashes[str(subject)][kind] = str(value).lower()
+        for subject, predicate, value in sorted(graph, key=str):
+            key = unquoted(str(subject)), str(predicate).removeprefix(SCHEMA)
+            is_urn = isinstance(value, rdflib.URIRef)
+            self._said[key].append(unquoted(str(value)) if is_urn else str(value))
+            if isinstance(value, rdflib.Literal) and key[1].lower().endswith("hash"):
+                datatype = str(value.datatype or "").removeprefix(SCHEMA)
+                self._hashes[key].append(StatedHash(*key, datatype, str(value).strip().lower()))
         return is_whole
+
+    @property
+    def is_pre_standard(self) -> bool:
+        return any(name.startswith(_PRE_STANDARD_SCHEMA) for _, name in self._said)
+
+    def types(self, subject: str) -> list[str]:
+        return self.values(subject, _TYPE)
+
+    def stated(self, subject: str, name: str) -> list[StatedHash]:
+        return self._hashes.get((subject, name), [])
+
+    def all_stated(self) -> Iterator[StatedHash]:
+        return (stated for values in self._hashes.values() for stated in values)
 
     def values(self, subject: str, name: str) -> list[str]:
         return self._said.get((subject, name), [])
@@ -49,4 +95,5 @@ class Description:
 
     def hashes(self, subject: str) -> dict[str, str]:
         """Those of its bytes from end to end."""
-        return self._hashes.get(subject, {})
+        stated = self.stated(subject, "hash")
+        return {each.algorithm: each.value for each in stated if each.algorithm in ALGORITHMS}

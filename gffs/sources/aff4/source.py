@@ -3,11 +3,14 @@
 import re
 from functools import partial
 from importlib.util import find_spec
+from itertools import chain
 
-from gffs.errors import InputError, missing_extra, unless_outage
+from gffs.errors import DamageError, InputError, missing_extra, unless_outage, warn
 from gffs.lru import Lru
-from gffs.sources.aff4.archive import Member, members
-from gffs.sources.aff4.description import SCHEMA, Description
+from gffs.sources.aff4.archive import Member, members, volume_urn
+from gffs.sources.aff4.description import SCHEMA, Description, map_targets
+from gffs.sources.aff4.forms import DISK_TYPES, unknown_form, what_it_holds
+from gffs.sources.aff4.hashes import StoredHashes
 from gffs.sources.aff4.streams import (
     MOST_CHUNK_BYTES,
     Chunked,
@@ -17,13 +20,17 @@ from gffs.sources.aff4.streams import (
     Stream,
     codecs_for,
 )
+from gffs.sources.aff4.zip_segment import DeflatedSegment, StoredSegment
 from gffs.sources.locations import open_file
 from gffs.sources.neighbours import Folder
 from gffs.sources.source import Flaws, Missing, Original, Source, stamp_of_all
-from gffs.text import counted, size_text
+from gffs.text import counted, printable, size_text
 
 KIND = "AFF4 image"
 _DESCRIPTION = "information.turtle"
+_METADATA = (_DESCRIPTION, "container.description", "version.txt")
+_SEALING_DIGESTS = ("md5", "sha1", "sha256", "sha512")
+"""The linear hashes of the disk that the sealing pass computes, and so need no pass here."""
 _USUAL_CHUNK = 32 << 10
 _DEEPEST = 3
 _MOST_STREAMS = 1024
@@ -53,38 +60,59 @@ class Aff4Source(Source):
         self._take(self._volumes[0], members(self._volumes[0], partial(self.flaws.add, self.name)))
         image, urn = self._choose()
         self._disk = self._stream(urn, 0)
+        self._image, self._disk_urn = image, urn
         stated = self._said.number(image, "size") or self._said.number(urn, "size")
-        self._is_sized = stated is not None
-        self.size = stated or (self._disk.size if isinstance(self._disk, Map) else 0)
-        own = {} if isinstance(self._disk, Map) else self._said.hashes(urn)
-        self.stored_digests = own | self._said.hashes(image)
+        self._is_sized = stated is not None or self._segment_size(urn) is not None
+        self.size = stated or self._size_of(urn) or 0
+        own = self._said.hashes(urn) if self._size_of(urn) == self.size else {}
+        linear = own | self._said.hashes(image)
+        self.stored_digests = {name: linear[name] for name in linear if name in _SEALING_DIGESTS}
         self.files = [file for volume in self._volumes for file in volume.files]
         count = len(self._volumes)
-        self.kind = KIND + f" in {counted(count, 'volume')}" * (count > 1)
+        self.kind = f"{KIND} in {counted(count, 'volume')}" if count > 1 else KIND
         pieces = self._disk.pieces(0, self.size) if isinstance(self._disk, Map) else ()
         self.unacquired = [
             range(a, b) for a, b, s, _ in pieces if isinstance(s, Pattern) and s.is_filler
         ]
 
     def _take(self, volume: Source, held: dict[str, Member]) -> None:
+        for name, member in held.items():
+            if member.unknown_form:
+                raise self._refusal(f"its member {printable(name[:80])} is {member.unknown_form}")
+        if _DESCRIPTION not in held and "information.yaml" in held:
+            raise self._refusal("its description is in YAML, from before the AFF4 standard")
         turtle, is_sound = held[_DESCRIPTION].whole() if _DESCRIPTION in held else (b"", False)
         if not (self._said.add(turtle) and is_sound):
             self.flaws.add(volume.name, "its description is damaged or lost")
-        own = held["container.description"].whole()[0] if "container.description" in held else b""
+        own = volume_urn(volume, held)
         for name, member in held.items():  # a name may count from the volume's own
-            urn = (
-                name if name.startswith("aff4:") else f"{own.decode('latin-1')}/{name.lstrip('/')}"
-            )
+            urn = name if name.startswith("aff4:") else f"{own}/{name.lstrip('/')}"
             self._members.setdefault(urn, member)
+
+    def _refusal(self, form: str) -> InputError:
+        return InputError(
+            f"{self.name}: {form}, which gffs cannot read; seal it as a file, or export the disk"
+        )
+
+    def _segment_size(self, urn: str) -> int | None:
+        """That of a stream that is one member, by the zip directory."""
+        is_segment = isinstance(self._streams[urn], StoredSegment | DeflatedSegment)
+        return self._members[urn].size if is_segment else None
+
+    def _size_of(self, urn: str) -> int | None:
+        if (stated := self._said.number(urn, "size")) is not None:
+            return stated
+        stream = self._streams[urn]
+        return stream.size if isinstance(stream, Map) else self._segment_size(urn)
 
     def _choose(self) -> tuple[str, str]:
         """The image, and the stream that has its bytes."""
         said = self._said
-        images = said.of_type("DiskImage", "ContiguousImage", "DiscontiguousImage", "VolumeImage")
+        images = said.of_type(*DISK_TYPES)
         if not self.flaws and (
             len(images := images or said.of_type("Image")) != 1 or said.of_type("FileImage")
         ):
-            held = "single files" if said.of_type("FileImage") else counted(len(images), "image")
+            held = what_it_holds(said, len(images))
             raise InputError(
                 f"{self.name}: this AFF4 file holds {held}, not one disk of version 1.0; "
                 "seal it as a file, or export the disk"
@@ -93,9 +121,16 @@ class Aff4Source(Source):
         named = [*said.values(image, "dataStream"), image]
         maps = [name.removesuffix("/map") for name in self._members if name.endswith("/map")]
         held_here = (
-            u for u in (*named, *maps) if {f"{u}/map", f"{u}/00000000"} & self._members.keys()
+            urn
+            for urn in (*named, *maps)
+            if {urn, f"{urn}/map", f"{urn}/00000000"} & self._members.keys()
         )
-        return image, next(held_here, named[0])
+        return image, next(held_here, named[0] or self._only_data_member())
+
+    def _only_data_member(self) -> str:
+        """Without a description, a lone member that is no metadata is taken for the disk."""
+        data = [name for name in self._members if not name.endswith(_METADATA)]
+        return data[0] if len(data) == 1 and not data[0].endswith("/00000000") else ""
 
     def _fetch(self, member: str) -> bool:
         """Brings in the volumes beside this one that hold the stream of `member`."""
@@ -122,17 +157,35 @@ class Aff4Source(Source):
     def _stream(self, urn: str, depth: int) -> Stream:
         if urn not in self._streams:
             self._streams[urn] = Lost()  # so a loop ends
-            is_map = f"{urn}/map" in self._members
-            if pattern := Pattern.named(urn):
-                self._streams[urn] = pattern
-            elif is_map and depth < _DEEPEST:
-                self._streams[urn] = self._map(urn, depth)
-            elif f"{urn}/00000000" in self._members or self._fetch(f"{urn}/00000000"):
-                self._streams[urn] = self._chunked(urn)
-            else:
-                where = "put the other volumes of the set beside it, if it has any"
-                self.flaws.add(self.name, f"its stream {urn[:80]} is not there; {where}")
+            self._streams[urn] = Pattern.named(urn) or self._stored_stream(urn, depth)
         return self._streams[urn]
+
+    def _stored_stream(self, urn: str, depth: int) -> Stream:
+        """In a damaged volume, a form that is not known may be the damage, and is not refused."""
+        is_map = f"{urn}/map" in self._members
+        if is_map and depth < _DEEPEST:
+            return self._map(urn, depth)
+        first_bevy = f"{urn}/00000000"
+        is_chunked = first_bevy in self._members or (
+            urn not in self._members and self._fetch(first_bevy)
+        )
+        if not self.flaws and is_map:
+            raise self._refusal(f"its maps are nested more than {_DEEPEST} deep")
+        if not self.flaws and (form := unknown_form(self._said, self._members, urn)):
+            raise self._refusal(form)
+        if is_chunked:
+            return self._chunked(urn)
+        if member := self._members.get(urn):
+            return self._segment(urn, member)
+        where = "put the other volumes of the set beside it, if it has any"
+        self.flaws.add(self.name, f"its stream {printable(urn[:80])} is not there; {where}")
+        return Lost()
+
+    def _segment(self, urn: str, member: Member) -> Stream:
+        stated = self._said.number(urn, "size")
+        if stated is not None and member.size not in (None, stated):
+            self._note(member, f"its stream has {member.size:,} bytes, not the stated {stated:,}")
+        return DeflatedSegment(member, self._note) if member.is_deflated else StoredSegment(member)
 
     def _whole(self, name: str) -> bytes:
         data, is_sound = self._members[name].whole() if name in self._members else (b"", False)
@@ -141,9 +194,11 @@ class Aff4Source(Source):
         return data
 
     def _map(self, urn: str, depth: int) -> Map:
-        names = self._whole(f"{urn}/idx").decode("latin-1").split()[:_MOST_STREAMS]
+        names = map_targets(self._whole(f"{urn}/idx"))
+        if len(names) > _MOST_STREAMS and not self.flaws:
+            raise self._refusal(f"its map is made of more than {_MOST_STREAMS:,} streams")
         default = [*self._said.values(urn, "mapGapDefaultStream"), f"{SCHEMA}Zero"][0]
-        streams = [self._stream(name, depth + 1) for name in names]
+        streams = [self._stream(name, depth + 1) for name in names[:_MOST_STREAMS]]
         gaps = Lost() if self._members[f"{urn}/map"].is_cut else self._stream(default, depth + 1)
         return Map(self._whole(f"{urn}/map"), streams, gaps)
 
@@ -175,12 +230,57 @@ class Aff4Source(Source):
         if self.flaws or not self._is_sized:
             self.size = original.size
 
+    def _stored_hashes(self) -> StoredHashes:
+        sizes = {urn: size for urn in self._streams if (size := self._size_of(urn)) is not None}
+        streams = self._streams | {self._image: self._disk}
+        sizes[self._image] = self.size
+        return StoredHashes(self._said, self._members, self._image, streams, sizes)
+
+    def check(self) -> None:
+        """The matrix has judged every chunk, so only the hashes that need none are compared."""
+        if not self.flaws:
+            for problem in self._stored_hashes().check_structure():
+                self.flaws.add(self.name, problem)
+
     def require_whole(self) -> None:
+        """Also raises a DamageError unless every stored hash that can be computed matches."""
         for member in self._members.values():
             if not self.flaws and not member.is_sound():
                 self._note(member, f"its member at byte {member.start:,} fails its checksum")
         for name, problem in self.flaws:
-            raise InputError(f"{name}: {problem}" + "; use a complete copy" * (";" not in problem))
+            remedy = "" if ";" in problem else "; use a complete copy"
+            raise InputError(f"{name}: {problem}{remedy}")
+        if not self._is_sized and not isinstance(self._disk, Map):
+            raise self._refusal("it holds an image of no stated size")
+        self._require_stored_hashes()
+
+    def _require_stored_hashes(self) -> None:
+        hashes = self._stored_hashes()
+        whole_disk = [self._image]
+        if self._size_of(self._disk_urn) == self.size:
+            whole_disk.append(self._disk_urn)
+        delegated = [
+            stated
+            for urn in whole_disk
+            for stated in self._said.stated(urn, "hash")
+            if self.stored_digests.get(stated.algorithm) == stated.value
+        ]
+        try:
+            problem = next(chain(hashes.check_structure(), hashes.check_content(delegated)), None)
+        except Missing:
+            raise InputError(
+                f"{self.name}: some of its chunks are not there; use a complete copy"
+            ) from None
+        if problem:
+            raise DamageError(
+                f"{self.name}: {problem}; nothing was sealed. The image is damaged, or it was "
+                "changed after it was acquired"
+            )
+        if unchecked := hashes.unchecked():
+            warn(
+                f"{self.name} stores hashes that gffs cannot check: {', '.join(unchecked[:20])}; "
+                "check them with the tool that wrote it"
+            )
 
     def is_hole(self, offset: int, length: int) -> bool:
         if not isinstance(self._disk, Map) or offset + length > self.size:

@@ -111,7 +111,8 @@ class Chunked:
     cache: Lru[bytes]
     on_flaw: Callable[[Member, str], None]
 
-    def _whole(self, member: Member) -> bytes:
+    def content_of(self, member: Member) -> bytes:
+        """A whole member, through the cache."""
         if (data := self.cache.get(id(member))) is None:
             data, is_sound = member.whole()
             if not is_sound:
@@ -124,7 +125,7 @@ class Chunked:
             bevy, first = divmod(offset // self.chunk, self.bevy_chunks)
             name = f"{self.urn}/{bevy:08d}"
             data, index = self.members.get(name), self.members.get(f"{name}.index")
-            packed = self._whole(index) if data and index else b""
+            packed = self.content_of(index) if data and index else b""
             entries = np.frombuffer(packed, _INDEX, len(packed) // _INDEX.itemsize)
             wanted = -(-(offset % self.chunk + min(len(out), _READ_AT_ONCE)) // self.chunk)
             rows = entries[first : min(first + wanted, self.bevy_chunks)].tolist()
@@ -140,7 +141,7 @@ class Chunked:
 
     def _stored(self, data: Member, rows: list[tuple[int, int]]) -> list[memoryview | None]:
         """Each chunk as it is stored; None if it is cut off, and empty if its entry is absurd."""
-        inflated = memoryview(self._whole(data)) if data.is_deflated else None
+        inflated = memoryview(self.content_of(data)) if data.is_deflated else None
         size = (
             len(inflated) if inflated is not None else min(data.length, data.file.size - data.start)
         )
