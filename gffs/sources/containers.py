@@ -7,6 +7,7 @@ VIRTUAL_NAMES = {"qcow": "qcow", "qcow2": "qcow2", "vmdk": "VMDK", "vpc": "VHD",
 VIRTUAL_NAMES |= {"vdi": "VDI", "dmg": "DMG"}
 """By qemu's name for the format."""
 _EXPORT = "export it as raw or E01 with the tool that made it"
+_SESPARSE = b"\xbe\xba\xfe\xca\0\0\0\0\1\0\0\0\2\0\0\0"
 _COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 _AT_START = (
     (b"AFF10\r\n\x00", "an AFF", "convert it with: affconvert -r CONTAINER"),
@@ -26,9 +27,7 @@ def virtual_format(head: bytes, tail: bytes) -> str | None:
     """`head` and `tail` are the first and last 512 bytes. A fixed VHD has only a footer."""
     if head.startswith(b"QFI\xfb"):
         return "qcow" if head[4:8] == b"\0\0\0\1" else "qcow2"
-    if head.startswith((b"KDMV", b"COWD")) or head.lstrip(b"\xef\xbb\xbf").startswith(
-        b"# Disk Desc"
-    ):
+    if head.startswith((b"KDMV", b"COWD", _SESPARSE)) or is_vmdk_descriptor(head):
         return "vmdk"
     if head.startswith(b"vhdxfile"):
         return "vhdx"
@@ -36,7 +35,18 @@ def virtual_format(head: bytes, tail: bytes) -> str | None:
         return "vdi"
     if head.startswith(b"conectix") or b"conectix" in tail[:9]:
         return "vpc"
-    return "dmg" if tail.startswith(b"koly\0\0\0\4") else None
+    return "dmg" if tail.startswith(b"koly\0\0\0\4") or is_encrypted_dmg(head, tail) else None
+
+
+def is_vmdk_descriptor(head: bytes) -> bool:
+    """Its usual first line is a comment, which may be reworded or left out."""
+    text = head.removeprefix(b"\xef\xbb\xbf").lstrip().lower()
+    starts_with_version = re.match(rb"(?:#[^\n]*\n|\s)*version *= *[123]\s", text)
+    return text.startswith(b"# disk desc") or bool(starts_with_version and b"createtype" in text)
+
+
+def is_encrypted_dmg(head: bytes, tail: bytes) -> bool:
+    return head.startswith(b"encrcdsa") or tail.endswith(b"cdsaencr")
 
 
 def is_aff4(head: bytes, tail: bytes) -> bool:

@@ -10,6 +10,7 @@ _FIXED_NEWSTYLE_WITHOUT_PADDING = 3
 _EXPORT_NAME = 1
 _REQUEST = struct.Struct(">IHHQQI")
 _REQUEST_MAGIC, _REPLY_MAGIC = 0x25609513, 0x67446698
+_SERVER_TROUBLE = {12: "it is out of memory", 108: "it is shutting down"}
 
 
 class ReadFailed(Exception):
@@ -28,11 +29,14 @@ class Connection:
             if self._take(18)[:16] != b"NBDMAGIC" + _OPTION:
                 raise ConnectionError("it is no NBD server")
             flags = struct.pack(">I", _FIXED_NEWSTYLE_WITHOUT_PADDING)
-            self._socket.sendall(flags + _OPTION + struct.pack(">II", _EXPORT_NAME, 0))
+            self._send(flags + _OPTION + struct.pack(">II", _EXPORT_NAME, 0))
             self.size = int.from_bytes(self._take(10)[:8])
         except BaseException:
             self.close()
             raise
+
+    def _send(self, data: bytes) -> None:
+        self._socket.sendall(data, socket.MSG_NOSIGNAL)
 
     def _fill(self, out: memoryview) -> None:
         while out:
@@ -47,10 +51,12 @@ class Connection:
     def read_into(self, offset: int, out: memoryview) -> None:
         for at in range(0, len(out), _LONGEST_READ):
             part = out[at : at + _LONGEST_READ]
-            self._socket.sendall(_REQUEST.pack(_REQUEST_MAGIC, 0, 0, 0, offset + at, len(part)))
+            self._send(_REQUEST.pack(_REQUEST_MAGIC, 0, 0, 0, offset + at, len(part)))
             magic, error = struct.unpack(">II8x", self._take(16))
             if magic != _REPLY_MAGIC:
                 raise ConnectionError("its answer makes no sense")
+            if error in _SERVER_TROUBLE:
+                raise ConnectionError(_SERVER_TROUBLE[error])
             if error:
                 raise ReadFailed
             self._fill(part)

@@ -1,120 +1,218 @@
-"""Starts and stops the qemu that reads a virtual disk."""
+"""Starts and stops the qemu that reads a virtual disk, and starts another if that one ends."""
 
+import errno
 import json
 import os
 import shutil
 import subprocess
 import tempfile
+import threading
 import time
-from collections.abc import Collection, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from queue import SimpleQueue
-from typing import Any
 
-from gffs.errors import InputError
-from gffs.sources.virtual.chain import Layer
+from gffs.errors import Outage, cause
+from gffs.sources.virtual.layer import Layer
 from gffs.sources.virtual.nbd import Connection
+from gffs.sources.virtual.staging import PADDING, Staging
 
 _CONNECTIONS = 4
+_ATTEMPTS = 3
 _START_SECONDS = 60
-_PADDED_BYTES = 1 << 42
+_MAP_SECONDS = 600
+_PADDED_BYTES = 1 << 46
+_CANNOT_OPEN = "Failed to blk_new_open"
+_NOT_THE_IMAGES_FAULT = (
+    *map(os.strerror, (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.ENOSPC)),
+    *map(os.strerror, (errno.EACCES, errno.ENOENT, errno.ENOTCONN, errno.ESTALE, errno.ENOLCK)),
+    *("Unknown driver", "not whitelisted", "Failed to get", "Failed to lock", "allocate"),
+)
 
 
-class Rejected(InputError):
+class Rejected(Exception):
     """qemu makes no sense of the container. The message is its own."""
+
+
+@dataclass(frozen=True, slots=True)
+class Allocation:
+    """Bytes of the disk, and the depth of the layer that qemu takes them from."""
+
+    start: int
+    stop: int
+    depth: int
+    is_zero: bool
 
 
 def require_qemu(name: str) -> None:
     if not (shutil.which("qemu-nbd") and shutil.which("qemu-img")):
-        raise InputError(
+        raise Outage(
             f"{name}: reading inside a virtual disk needs qemu-nbd and qemu-img; "
             "install them with: sudo apt install qemu-utils"
         )
 
 
-def _file(path: str) -> dict[str, Any]:
-    return {"driver": "file", "filename": path, "locking": "off"}
-
-
-def _cause(complaint: bytes) -> str:
-    return os.fsdecode(complaint).strip().rpartition("}': ")[2].split("\n")[0] or "it has ended"
-
-
 class Qemu:
-    """A qemu-nbd that serves the layers read-only, on a socket that is gone once we are connected.
+    """Reads a backing chain. Any thread may call it. Trouble with qemu itself is an Outage."""
 
-    Every format and every file is spelled out, so that it probes and follows nothing by itself. It
-    ends with its last connection, and so also if gffs is killed.
-    """
+    def __init__(self, name: str, layers: Sequence[Layer]) -> None:
+        """Raises Rejected if qemu runs, and cannot open the chain."""
+        self._name, self._layers = name, layers
+        self._restarting = threading.Lock()
+        self._is_closed = False
+        self._server = self._start()
+        self.size = self._server.size
 
-    def __init__(self, layers: Sequence[Layer], cut: Collection[str]) -> None:
-        self.idle: SimpleQueue[Connection] = SimpleQueue()
-        self._all: list[Connection] = []
-        self._process: subprocess.Popen[bytes] | None = None
-        with tempfile.TemporaryDirectory(prefix="gffs-") as folder:
-            self._folder = folder
-            image = "json:" + json.dumps(self._options(layers, cut), ensure_ascii=False)
+    def read_into(self, offset: int, out: memoryview) -> None:
+        """Raises ReadFailed if qemu runs, and cannot give these bytes."""
+        for attempt in range(1, _ATTEMPTS + 1):
+            server = self._server
             try:
-                self._start(image)
-                self.extents = _extents(image)
-            except BaseException:
-                self.close()
-                raise
-        self.size = self._all[0].size
+                server.read_into(offset, out)
+                return
+            except OSError as error:
+                if attempt == _ATTEMPTS:
+                    raise self._outage(error) from None
+                self._replace(server)
 
-    def _options(self, layers: Sequence[Layer], cut: Collection[str]) -> dict[str, Any]:
-        layer = layers[0]
-        options: dict[str, Any] = {"driver": layer.format, "file": _file(layer.file.name)}
-        if layer.file.name in cut and layer.format != "qcow2" and not layer.extents:
-            options["file"] = self._padded(layer.file.name)
-        if layer.data_file:
-            options["data-file"] = _file(layer.data_file.name)
-        if layer.format in ("qcow", "qcow2", "vmdk"):
-            options["backing"] = self._options(layers[1:], cut) if layers[1:] else None
-        return options
-
-    def _padded(self, path: str) -> dict[str, Any]:
-        """The file with zeros after its end: qemu refuses some formats if they are cut short."""
-        if not os.path.exists(blank := os.path.join(self._folder, "blank")):
-            command = ["qemu-img", "create", "-q", "-f", "qcow2", blank, str(_PADDED_BYTES)]
-            subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
-        return {
-            "driver": "qcow2",
-            "file": _file(blank),
-            "backing": {"driver": "raw", "file": _file(path)},
-        }
-
-    def _start(self, image: str) -> None:
-        path = os.path.join(self._folder, "socket")
-        command = ["qemu-nbd", "--read-only", f"--shared={_CONNECTIONS}", f"--socket={path}", image]
-        with tempfile.TemporaryFile() as complaints:
-            quiet = subprocess.DEVNULL
-            self._process = process = subprocess.Popen(
-                command, stdin=quiet, stdout=quiet, stderr=complaints, start_new_session=True
-            )
-            deadline = time.monotonic() + _START_SECONDS
-            while len(self._all) < _CONNECTIONS:
-                try:
-                    self._all.append(Connection(path))
-                    self.idle.put(self._all[-1])
-                except OSError:
-                    if process.poll() is not None or time.monotonic() > deadline:
-                        raise Rejected(_cause(os.pread(complaints.fileno(), 1 << 16, 0))) from None
-                    time.sleep(0.002)
+    def allocations(self) -> list[Allocation]:
+        """Empty if a damaged table keeps qemu from telling."""
+        with self._staged() as (_, image):
+            done = _qemu_img("map", "--output=json", image)
+            if done.returncode:
+                if _is_own_trouble(done.returncode, os.fsdecode(done.stderr)):
+                    raise ChildProcessError(_last_words(done.returncode, os.fsdecode(done.stderr)))
+                return []
+            return [
+                Allocation(row["start"], row["start"] + row["length"], row["depth"], row["zero"])
+                for row in json.loads(done.stdout or "[]")
+            ]
 
     def close(self) -> None:
-        for connection in self._all:
+        with self._restarting:
+            self._is_closed = True
+            self._server.stop()
+
+    def _replace(self, ended: "_Server") -> None:
+        with self._restarting:
+            if self._server is not ended or self._is_closed:
+                return
+            ended.stop()
+            try:
+                server = self._start()
+            except Rejected as error:
+                raise self._outage(error) from None
+            if server.size != self.size:
+                server.stop()
+                raise Outage(f"{self._name}: it has been replaced by another disk; open it again")
+            self._server = server
+
+    def _start(self) -> "_Server":
+        with self._staged() as (folder, image):
+            return _Server(os.path.join(folder, "socket"), image)
+
+    @contextmanager
+    def _staged(self) -> Iterator[tuple[str, str]]:
+        """A folder that lasts until qemu has opened its files, and the name of the chain in it."""
+        try:
+            with tempfile.TemporaryDirectory(prefix="gffs-") as folder:
+                if any(layer.needs_padding for layer in self._layers):
+                    padding = os.path.join(folder, PADDING)
+                    _qemu_img(
+                        "create", "-f", "qcow2", padding, str(_PADDED_BYTES)
+                    ).check_returncode()
+                yield folder, Staging(folder).image(self._layers)
+        except (OSError, subprocess.SubprocessError, json.JSONDecodeError) as error:
+            raise self._outage(error) from None
+
+    def _outage(self, error: Exception) -> Outage:
+        return Outage(
+            f"{self._name}: qemu, which reads it, cannot run: {cause(error)}; "
+            "that says nothing about the disk, so remove the cause and try again"
+        )
+
+
+class _Server:
+    """A qemu-nbd. It ends with its last connection, and so also if gffs is killed."""
+
+    def __init__(self, socket: str, image: str) -> None:
+        self._idle: SimpleQueue[Connection] = SimpleQueue()
+        self._connections = 0
+        limits = ["--read-only", f"--shared={_CONNECTIONS}"]
+        with tempfile.TemporaryFile() as complaints:
+            self._process = subprocess.Popen(
+                ["qemu-nbd", *limits, f"--socket={socket}", image],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=complaints,
+                start_new_session=True,
+            )
+            try:
+                if not self._connect(socket):
+                    complaints.seek(0)
+                    raise _failure(self._process.returncode, os.fsdecode(complaints.read()))
+            except BaseException:
+                self.stop()
+                raise
+
+    def _connect(self, socket: str) -> bool:
+        """False if qemu ends first."""
+        deadline = time.monotonic() + _START_SECONDS
+        while self._connections < _CONNECTIONS:
+            try:
+                connection = Connection(socket)
+            except (FileNotFoundError, ConnectionError):
+                if self._process.poll() is not None:
+                    return False
+                if time.monotonic() > deadline:
+                    raise TimeoutError("it does not answer") from None
+                time.sleep(0.002)
+                continue
+            self.size = connection.size
+            self._idle.put(connection)
+            self._connections += 1
+        return True
+
+    def read_into(self, offset: int, out: memoryview) -> None:
+        connection = self._idle.get()
+        try:
+            connection.read_into(offset, out)
+        except OSError:
             connection.close()
-        if self._process:
-            self._process.kill()
-            self._process.wait()
+            raise
+        finally:
+            self._idle.put(connection)
+
+    def stop(self) -> None:
+        """Reads that are under way fail, and so do all later ones."""
+        self._process.kill()
+        self._process.wait()
+        for connection in [self._idle.get() for _ in range(self._connections)]:
+            connection.close()
+            self._idle.put(connection)
 
 
-def _extents(image: str) -> list[tuple[int, int, int, bool]]:
-    """The start and the stop of each, the layer that it comes from, and whether it is zeros."""
-    with suppress(ValueError, subprocess.TimeoutExpired):
-        command = ["qemu-img", "map", "--output=json", image]
-        done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, timeout=600)
-        rows = json.loads(done.stdout) if done.returncode == 0 else []
-        return [(r["start"], r["start"] + r["length"], r["depth"], r["zero"]) for r in rows]
-    return []
+def _qemu_img(*arguments: str) -> subprocess.CompletedProcess[bytes]:
+    command = ["qemu-img", *arguments]
+    return subprocess.run(
+        command, capture_output=True, stdin=subprocess.DEVNULL, timeout=_MAP_SECONDS
+    )
+
+
+def _is_own_trouble(status: int, complaint: str) -> bool:
+    """qemu exits with 1 for a bad image, but also when it lacks a resource."""
+    return status != 1 or any(text in complaint for text in _NOT_THE_IMAGES_FAULT)
+
+
+def _last_words(status: int, complaint: str) -> str:
+    if status < 0:
+        return f"it was ended by signal {-status}"
+    words = complaint.strip().rpartition("}': ")[2].partition("\n")[0]
+    return words or f"it ended with status {status}"
+
+
+def _failure(status: int, complaint: str) -> Exception:
+    if _CANNOT_OPEN in complaint and not _is_own_trouble(status, complaint):
+        return Rejected(_last_words(status, complaint))
+    return ChildProcessError(_last_words(status, complaint))

@@ -1,22 +1,39 @@
 """The disk in a qcow2, VMDK, VHD, VHDX, VDI or DMG file."""
 
-from gffs.errors import InputError, Outage, cause
+from contextlib import suppress
+
+from gffs.errors import InputError, warn
 from gffs.intervals import Intervals
 from gffs.sources.containers import VIRTUAL_NAMES
 from gffs.sources.locations import shown
-from gffs.sources.source import Flaws, Missing, Original, Source, Unreadable, stamp_of_all
+from gffs.sources.source import (
+    Flaws,
+    Missing,
+    Original,
+    ReadError,
+    Source,
+    Unreadable,
+    stamp_of_all,
+)
 from gffs.sources.urls import local_path
-from gffs.sources.virtual.chain import Chain
-from gffs.sources.virtual.cuts import cuts
+from gffs.sources.virtual.chain import read_chain
+from gffs.sources.virtual.dmg import CONVERT_IT
+from gffs.sources.virtual.layer import EXPORT_IT, Refused
 from gffs.sources.virtual.nbd import ReadFailed
-from gffs.sources.virtual.qemu import Qemu, Rejected, require_qemu
+from gffs.sources.virtual.qemu import Allocation, Qemu, Rejected, require_qemu
+from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR
 from gffs.text import counted
 
 KIND = "virtual disk"
+_CHUNKS_TRIED = 8
 
 
 class VirtualDisk(Source):
-    """One that qemu cannot open has nothing but missing bytes, and a flaw that says why."""
+    """One that qemu cannot open has nothing but missing bytes, and a flaw that says why.
+
+    Opening one warns of nothing, since the caller may only be trying it. `require_whole` and `fit`
+    give the warnings.
+    """
 
     flaws: Flaws
 
@@ -25,36 +42,95 @@ class VirtualDisk(Source):
         if (path := local_path(location)) is None:
             raise InputError(f"{self.name}: a virtual disk is read from local files; download it")
         require_qemu(self.name)
-        chain = Chain(path, format_)
-        self._parts = [file for layer in chain.layers for file in layer.files]
-        self.files = [path, *(file.name for file in self._parts)]
+        self._layers = layers = read_chain(path, format_)
+        parts = {file.name: file for layer in layers for file in (layer.file, *layer.files)}
+        self._parts = list(parts.values())
+        self.files = [path, *parts]
         self.kind = f"{KIND}, {VIRTUAL_NAMES[format_]}"
-        self.kind += f" in {counted(len(self._parts), 'file')}" * (len(self._parts) > 1)
-        found = [list(cuts(layer)) for layer in chain.layers]
-        cut = {file.name for layer in found for file, _ in layer}
-        for name in sorted(cut):
-            self.flaws.add(name, "it is cut short")
-        if chain.lost:
-            self.flaws.add(chain.lost, "this backing file is missing")
-        self._qemu: Qemu | None = None
+        if len(parts) > 1:
+            self.kind += f" in {counted(len(parts), 'file')}"
+        if snapshots := sum(layer.snapshots for layer in layers):
+            self.kind += f", without its {counted(snapshots, 'internal snapshot')}"
+        self._notices = [notice for layer in layers for notice in layer.notices]
+        self.size, self._lost, self._held = 0, Intervals(), ~Intervals()
+        self._qemu = self._start_qemu()
+        if self._qemu:
+            try:
+                self._check_compressions(self._qemu)
+                self._map(self._qemu.size, self._qemu.allocations())
+            except BaseException:
+                self.close()
+                raise
+        for layer in layers:
+            for flaw in layer.flaws:
+                self.flaws.add(flaw.file, flaw.text)
+
+    def _start_qemu(self) -> Qemu | None:
+        top = self._layers[0]
+        if not top.is_readable:
+            return None
         try:
-            self._qemu = Qemu(chain.layers, cut)
+            return Qemu(self.name, self._layers)
         except Rejected as error:
-            self.flaws.add(self.name, f"qemu cannot open it ({error})")
-        self.size, extents = (self._qemu.size, self._qemu.extents) if self._qemu else (0, [])
-        self._lost = Intervals()
-        for depth, layer in enumerate(found):
-            lost = Intervals.of((r.start, r.stop) for _, r in layer if r and r.stop < 1 << 63)
-            self._lost |= lost - Intervals.of((a, b) for a, b, at, _ in extents if at < depth)
-        self._held = ~Intervals.of((a, b) for a, b, _, is_zero in extents if is_zero) | self._lost
+            for layer in self._layers:
+                if layer.refusal_if_rejected:
+                    raise layer.refusal_if_rejected from None
+            top.add_flaw(f"qemu cannot open it ({error})", f"use a sound copy, or {EXPORT_IT}")
+            return None
+
+    def _check_compressions(self, qemu: Qemu) -> None:
+        """A qemu that lacks a decompressor opens the file, and fails each read of such a chunk."""
+        top = self._layers[0]
+        for compression, offsets in top.optional_compressions.items():
+            if not any(_can_read(qemu, offset) for offset in offsets[:_CHUNKS_TRIED]):
+                problem = f"it is compressed with {compression}, which this qemu cannot decompress"
+                raise Refused(top.file, problem, CONVERT_IT)
+
+    def _map(self, served: int, allocations: list[Allocation]) -> None:
+        """Finds the size, the holes and the lost bytes, given the size that qemu serves."""
+        top = self._layers[0]
+        self.size = top.size or served
+        if served != self.size and not top.flaws:
+            top.add_flaw(
+                f"its header gives the disk {self.size:,} bytes, and qemu reads {served:,}",
+                EXPORT_IT,
+            )
+        self._lost = Intervals([served], [self.size])
+        for depth, layer in enumerate(self._layers):
+            if layer.lost:
+                lost = Intervals.of(
+                    (start, min(stop, LARGEST_DISK))
+                    for start, stop in layer.lost
+                    if start < self.size
+                )
+                hidden = Intervals.of((a.start, a.stop) for a in allocations if a.depth < depth)
+                self._lost |= lost - hidden
+        zeros = Intervals.of((a.start, a.stop) for a in allocations if a.is_zero)
+        self._held = (~zeros | self._lost).cut(0, LARGEST_DISK)
+
+    def _give_notices(self) -> None:
+        while self._notices:
+            warn(self._notices.pop(0))
 
     def fit(self, original: Original) -> None:
         if self._qemu is None:
             self.size, self._lost = original.size, Intervals([0], [original.size])
+        if original.size == self._layers[0].geometry_size and original.size < self.size:
+            warn(
+                f"{self.name}: its disk is longer than what was sealed; the matrix ends where the "
+                f"geometry of this VHD does, and does not cover the last "
+                f"{self.size - original.size:,} bytes; seal it again to cover them"
+            )
+        self._give_notices()
+        for layer in self._layers:
+            for doubt in layer.doubts:
+                warn(f"{doubt.file}: {doubt.text}")
 
     def require_whole(self) -> None:
-        for name, problem in self.flaws:
-            raise InputError(f"{name}: {problem}; use a complete copy")
+        for layer in self._layers:
+            for problem in (*layer.flaws, *layer.doubts):
+                raise InputError(f"{problem.file}: {problem.text}; {problem.remedy}")
+        self._give_notices()
 
     def gaps(self, size: int) -> list[range]:
         return [range(*gap) for gap in self._lost.cut(0, min(size, self.size))] + super().gaps(size)
@@ -69,16 +145,12 @@ class VirtualDisk(Source):
         if self._qemu is None or self.is_hole(offset, len(out)):
             out[:] = bytes(len(out))
             return
-        connection = self._qemu.idle.get()
         try:
-            connection.read_into(offset, out)
+            self._qemu.read_into(offset, out)
         except ReadFailed:
+            with suppress(ReadError):  # this raises an Outage if the storage as a whole is gone
+                self._parts[0].read(0, 1)
             raise Unreadable(self.name, "qemu gives an error there") from None
-        except OSError as error:
-            connection.close()
-            raise Outage(f"{self.name}: qemu has stopped: {cause(error)}; try again") from None
-        finally:
-            self._qemu.idle.put(connection)
 
     def stamp(self) -> object:
         return stamp_of_all(self._parts)
@@ -86,3 +158,11 @@ class VirtualDisk(Source):
     def close(self) -> None:
         if self._qemu:
             self._qemu.close()
+
+
+def _can_read(qemu: Qemu, offset: int) -> bool:
+    try:
+        qemu.read_into(offset, memoryview(bytearray(SECTOR)))
+    except ReadFailed:
+        return False
+    return True
