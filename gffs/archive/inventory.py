@@ -1,29 +1,22 @@
 """Accounts for everything under a root: images, their matrices and parity, and the other files."""
 
 import posixpath
-import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
+from gffs.archive.evidence_files import looks_like_evidence, suffix_of
 from gffs.errors import InputError, unless_outage
 from gffs.heal.parity_file import ParityHeader
 from gffs.matrix import frame
 from gffs.matrix.file import Matrix
-from gffs.sources.containers import is_disk_container
-from gffs.sources.images import head_of, open_whole
+from gffs.sources.images import open_whole
 from gffs.sources.locations import MATRIX_SUFFIX, open_file
 from gffs.sources.source import Source
 from gffs.sources.trees import Entry, EntryKind, Tree, canonical
 from gffs.text import printable
 
-_IMAGES = {
-    *("aff", "aff4", "bin", "dd", "dmg", "ima", "image", "img", "iso"),
-    *("qcow2", "raw", "vdi", "vhd", "vhdx", "vmdk"),
-}
-_SEGMENT = re.compile(r"[0-9]{2,}|[es]x?[0-9]{2}|a{2,}", re.IGNORECASE)
 _PAPERS = {"csv", "html", "json", "jsonl", "log", "map", "md", "pdf", "pub", "txt", "xml"}
 _VOUCHERS = (".sig", ".tsr")
-_SMALLEST_UNNAMED = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -47,10 +40,6 @@ class Find:
     parities: tuple[tuple[str, File], ...] = ()
     """The parity files of its folder, each with the seal that it names."""
     problem: str | None = None
-
-
-def _suffix(path: str) -> str:
-    return posixpath.basename(path).rpartition(".")[2].lower()
 
 
 class Inventory:
@@ -81,7 +70,7 @@ class Inventory:
         for entry in entries:
             file = File.at(tree, entry.path)
             if problem := entry.problem or self._link_problem(tree, entry):
-                listed = "cannot list it: " * (entry.kind is EntryKind.FOLDER)
+                listed = "cannot list it: " if entry.kind is EntryKind.FOLDER else ""
                 self.problems.append(Find(file, problem=listed + problem))
             elif entry.kind is EntryKind.SPECIAL and tree is self._tree:
                 self._others.append(entry.path)
@@ -100,18 +89,21 @@ class Inventory:
 
     def _sort(self, tree: Tree, path: str, paths: Collection[str]) -> None:
         file, is_sealed = File.at(tree, path), path + MATRIX_SUFFIX in paths
-        if is_sealed or _suffix(path) not in _PAPERS:
+        if is_sealed or suffix_of(path) not in _PAPERS:
             self.inputs.append(file.location)
         if path.endswith(MATRIX_SUFFIX):
             self._matrices.append((path.removesuffix(MATRIX_SUFFIX), file))
         elif is_sealed or (path.endswith(_VOUCHERS) and path[:-4] in paths):
             return
-        elif _suffix(path) in _PAPERS:
-            self._others += [path] * (tree is self._tree)
+        elif suffix_of(path) in _PAPERS:
+            if tree is self._tree:
+                self._others.append(path)
         else:
             with open_file(file.location, keep_open=False) as opened:
                 if not self._take_own(opened, file, posixpath.dirname(path)) and tree is self._tree:
-                    (self._likely if _is_image(path, opened) else self._others).append(path)
+                    (self._likely if looks_like_evidence(path, opened) else self._others).append(
+                        path
+                    )
 
     def _take_own(self, opened: Source, file: File, folder: str) -> bool:
         """Whether it is a file of gffs."""
@@ -151,12 +143,6 @@ class Inventory:
     def has(self, path: str) -> bool:
         """`path` is spelled as in a summary."""
         return path in self._paths
-
-
-def _is_image(path: str, file: Source) -> bool:
-    by_name = _suffix(path) in _IMAGES or bool("." in path and _SEGMENT.fullmatch(_suffix(path)))
-    by_size = file.size >= _SMALLEST_UNNAMED and not file.size % 512
-    return by_name or by_size or is_disk_container(head_of(file, 512))
 
 
 def files_of(image: str) -> list[str]:

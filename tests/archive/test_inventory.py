@@ -100,3 +100,27 @@ def test_what_vanished_or_was_sealed_anew_is_reported_wherever_the_archive_lies(
         == 5
     )
     assert "no summary" in refusal("scrub", moved, "--previous", moved / "same.dd")
+
+
+def test_whatever_looks_like_evidence_is_unsealed_and_papers_are_not(archive):
+    noise = random_image(archive / "noise", MIB + 1).read_bytes()
+    (archive / "noise").unlink()
+    evidence = {
+        **dict.fromkeys(["ram.lime", "vm.vmem", "MEMORY.DMP", "phone.ufdr", "phone.ab"], b"x"),
+        **dict.fromkeys(["mail.L01", "home.ad1", "usb.dd.gz", "hiberfil.sys"], b"x"),
+        "files_full.zip": b"PK\3\4" + noise,
+        "capture": b"EMiL\1\0\0\0" + noise,
+        "crash-7": b"PAGEDU64" + noise,
+        "guest": b"\x7fELF\2\1\1" + bytes(9) + b"\4\0" + noise,
+    }
+    papers = {
+        "front.jpg": b"\xff\xd8\xff" + noise,
+        "report.docx": b"PK\3\4" + noise,
+        "forms.zip": b"PK\3\4",
+        "imager": b"\x7fELF\2\1\1" + bytes(9) + b"\2\0" + noise,
+    }
+    for name, content in (evidence | papers).items():
+        (archive / name).write_bytes(content)
+    summary = result("scrub", archive, code=2)
+    assert statuses(summary) == dict.fromkeys(evidence, "unsealed")
+    assert {os.path.basename(each) for each in summary["other_files"]} == set(papers)
