@@ -113,8 +113,11 @@ class Trust:
             else:
                 why = "a signature is altered or is for another matrix, and no trusted one is valid"
             raise TrustError(f"{name}: {why}; do not rely on this matrix")
-        means = ("seal",) * (self.seal is not None) + ("signature",) * bool(self.keys)
-        return Standing(means, signers, self._time_stamp(matrix, stamp))
+        means = [] if self.seal is None else ["seal"]
+        if self.keys:
+            matrix.sections.check_digests()  # the signature covers their hashes, not their pages
+            means.append("signature")
+        return Standing(tuple(means), signers, self._time_stamp(matrix, stamp))
 
 
 def _read(reader: Callable[[str], bytes], location: str, is_needed: bool, what: str) -> bytes:

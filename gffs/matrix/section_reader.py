@@ -28,6 +28,7 @@ class SectionReader:
     def __init__(self, stored: StoredMatrix, layout: Layout) -> None:
         self._stored = stored
         self._layout = layout
+        self._digests_checked = False
 
     def get(self, name: str) -> Section | None:
         return next((each for each in self._layout.sections if each.name == name), None)
@@ -55,7 +56,9 @@ class SectionReader:
 
     def read(self, section: Section, start: int, stop: int) -> tuple[Bytes, Mask]:
         """Bytes `start` to `stop` of the content, and for each page that they touch, whether it
-        passes its check. The others read as zeros. A check finds rot, and stops no forger."""
+        passes its check. The others read as zeros. A check finds rot, and stops no forger, so
+        the section is first held against its SHA-256."""
+        self.check_digests()
         wanted = range(start // PAGE, -(-min(stop, section.length) // PAGE))
         data, sound = np.zeros(len(wanted) * PAGE, np.uint8), np.zeros(len(wanted), bool)
         pages = self._pages(section, self._layout.section_copies(section), wanted)
@@ -77,11 +80,14 @@ class SectionReader:
                 pass
 
     def check_digests(self) -> None:
-        """Holds each copy of each section to the header's SHA-256."""
+        """Holds each copy of each section, once, to the SHA-256 that a signature covers."""
+        if self._digests_checked:
+            return
         for section in self._layout.sections:
             for place in self._layout.section_copies(section):
                 if not self._is_whole(section, [place]):
                     self._stored.note_rot()
+        self._digests_checked = True
 
     def is_whole(self, section: Section) -> bool:
         """Whether the sound pages of its copies make up what the header names."""

@@ -187,3 +187,18 @@ def test_an_absurd_directory_is_refused(paths, field, cause):
     rewrite_header(paths[1], field)
     with pytest.raises(gffs.InputError, match=cause):
         gffs.verify(*paths)
+
+
+def test_a_signed_section_is_held_against_its_hash_and_not_only_its_page_checks(tmp_path):
+    image = random_image(tmp_path / "image.dd", MIB)
+    gffs.seal(image, matrix := tmp_path / "matrix.bin", wide_parity=1)
+    run("keygen", tmp_path / "key")
+    run("sign", matrix, "--key", tmp_path / "key")
+    with Matrix.open(str(matrix)) as opened:
+        section = opened.sections.get("wide")
+    with open(matrix, "r+b") as file:
+        file.seek(places(matrix, "wide")[0])
+        file.write(bytes(PAGE) + section.check_of(0, bytes(PAGE)))
+    assert gffs.verify(image, matrix, trust=tmp_path / "key.pub").matrix_damaged
+    with gffs.open(image, matrix, trust=tmp_path / "key.pub") as lazy:
+        assert lazy.report().matrix_damaged
