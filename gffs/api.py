@@ -90,6 +90,7 @@ def verify(
     tsa_ca: Location | None = None,
     digests: str | Iterable[str] = (),
     no_cache: bool = False,
+    inside: bool = False,
     jobs: int | None = None,
     progress: Progress | None = None,
 ) -> Report:
@@ -97,11 +98,12 @@ def verify(
 
     Raises TrustError unless the matrix has `expect_seal`, and a signature by one of the public keys
     in `trust`, where those are given. `digests` names hashes of the whole image to compute again,
-    and `no_cache` reads the medium in place of the page cache.
+    and `no_cache` reads the medium in place of the page cache. `inside` says that the disk in a
+    container is meant, where the file could also be read as raw media.
     """
     names = digest_names(digests)
     opened = os.fsdecode(image), _optional(matrix), _trust(expect_seal, trust, tsa_ca)
-    with reading_the_medium(no_cache), Evidence.open(*opened) as evidence:
+    with reading_the_medium(no_cache), Evidence.open(*opened, inside) as evidence:
         return scan.verify(evidence, thread_count(jobs), progress or no_progress, names)
 
 
@@ -118,6 +120,7 @@ def open(
     heal: bool = False,
     zero_fill: bool = False,
     refuse_unacquired: bool = False,
+    inside: bool = False,
     jobs: int | None = None,
 ) -> VerifiedImage:
     """The image as a seekable binary file, proven as it is read.
@@ -130,7 +133,7 @@ def open(
     choice = HealerChoice(_optional(parity), _several(replicas), _several(shares), heal)
     with ExitStack() as stack:
         opened = os.fsdecode(image), _optional(matrix), _trust(expect_seal, trust, tsa_ca)
-        evidence = stack.enter_context(Evidence.open(*opened))
+        evidence = stack.enter_context(Evidence.open(*opened, inside))
         healers, _ = choice.open(evidence, thread_count(jobs), stack)
         view = stack.enter_context(View(evidence, thread_count(jobs), healers, refuse_unacquired))
         return VerifiedImage(view, zero_fill, stack.pop_all())

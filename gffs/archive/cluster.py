@@ -39,6 +39,7 @@ class _Task:
     identity: object
     stripes: Sequence[int]
     past_the_cache: bool
+    inside: bool
     version: str = VERSION
 
 
@@ -54,7 +55,7 @@ def _perform(task: _Task) -> list[StripeResult] | str:
     try:
         with (
             reading_the_medium(task.past_the_cache),
-            Evidence.open(task.image, task.matrix, Trust(task.seal)) as evidence,
+            Evidence.open(task.image, task.matrix, Trust(task.seal), task.inside) as evidence,
         ):
             if _identity(evidence) != task.identity:
                 return f"{evidence.source.name} is another file there; share one storage"
@@ -112,7 +113,7 @@ class Cluster:
         step = min(max(1, len(stripes) // (8 * self._threads)), _STRIPES_A_TASK)
         for at in range(0, len(stripes), step):
             part = stripes[at : at + step]
-            yield _Task(*places, *sealed, part, work.past_the_cache)
+            yield _Task(*places, *sealed, part, work.past_the_cache, evidence.inside)
 
     def scan(self, work: Work, pulse: Callable[[], None]) -> Generator[StripeResult, None, None]:
         tasks = self._tasks(work)

@@ -15,6 +15,7 @@ from gffs.text import counted, size_text
 @click.argument("shares", metavar="SHARE...", nargs=-1, required=True)
 @click.option("--need", type=int, metavar="K", required=True, help="Any K shares give it back.")
 @click.option("--secret", is_flag=True, help="Fewer than K shares reveal nothing but the size.")
+@options.inside
 @options.trust
 @options.result_format
 @options.force
@@ -26,6 +27,7 @@ def command(
     shares: tuple[str, ...],
     need: int,
     secret: bool,
+    inside: bool,
     trust: Trust,
     format_: str,
     force: bool,
@@ -38,7 +40,7 @@ def command(
     signatures too. The image is proven as it is read, and a damaged one is refused with exit 1.
     """
     with (
-        Evidence.open(image, matrix, trust) as evidence,
+        Evidence.open(image, matrix, trust, inside) as evidence,
         console.progress("Dispersing", quiet) as progress,
     ):
         headers = disperse(evidence, shares, need, secret, force, jobs, progress)

@@ -13,6 +13,7 @@ from gffs.proof.evidence import Evidence
 @click.argument("matrix")
 @click.option("--errors", type=int, metavar="T", required=True, help="Errors to name per group.")
 @options.output("NEW_MATRIX", "Where the extended matrix goes.")
+@options.inside
 @options.trust
 @options.result_format
 @options.force
@@ -23,6 +24,7 @@ def command(
     matrix: str,
     errors: int,
     output: str,
+    inside: bool,
     trust: Trust,
     format_: str,
     force: bool,
@@ -35,7 +37,7 @@ def command(
     a new seal, and records the old one.
     """
     with (
-        Evidence.open(image, matrix, trust) as evidence,
+        Evidence.open(image, matrix, trust, inside) as evidence,
         console.progress("Extending", quiet) as progress,
     ):
         warn_if_partial(evidence.source)

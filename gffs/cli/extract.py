@@ -27,6 +27,7 @@ from gffs.volumes.extraction import MANIFEST, extract
     help="Only this file or folder: /docs in every volume, or 2/docs in volume 2. Repeats.",
 )
 @click.option("--refuse-unacquired", is_flag=True, help="Treat the imager's filler as quarantined.")
+@options.inside
 @options.trust
 @options.heal()
 @options.result_format
@@ -39,6 +40,7 @@ def command(
     folder: str,
     paths: tuple[str, ...],
     refuse_unacquired: bool,
+    inside: bool,
     trust: Trust,
     healing: HealerChoice,
     format_: str,
@@ -53,7 +55,7 @@ def command(
     """
     require_parser("extract")
     with ExitStack() as stack:
-        evidence = stack.enter_context(Evidence.open(image, matrix, trust))
+        evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside))
         healers, files = healing.open(evidence, jobs, stack)
         out = stack.enter_context(OutputFolder(folder, [*evidence.files, *files], force, MANIFEST))
         view = stack.enter_context(View(evidence, jobs, healers, refuse_unacquired))

@@ -66,6 +66,7 @@ def _announce(report: Report, folder: str, tree: Tree, format_: str) -> None:
 @click.option("--log", metavar="FILE", help="Append findings and affected reads, as JSON Lines.")
 @click.option("--allow-other", is_flag=True, help="Let all users read the mount.")
 @click.option("--allow-root", is_flag=True, help="Let root read the mount, as for a loop device.")
+@options.inside
 @options.trust
 @options.heal()
 @options.result_format
@@ -84,6 +85,7 @@ def command(
     log: str | None,
     allow_other: bool,
     allow_root: bool,
+    inside: bool,
     trust: Trust,
     healing: HealerChoice,
     format_: str,
@@ -105,7 +107,7 @@ def command(
 
     def serve(detach: Callable[[], None]) -> None:
         with ExitStack() as stack:
-            evidence = stack.enter_context(Evidence.open(image, matrix, trust))
+            evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside))
             healers, healer_files = healing.open(evidence, jobs, stack)
             inputs = [*evidence.files, *healer_files]
             points.require_outside(folder, inputs if log is None else [*inputs, log])

@@ -85,6 +85,9 @@ def heal(always: bool = False) -> Decorator:
     return grouped("healing", _healers, **_NAMED_HEALERS, **({} if always else {"search": flag}))
 
 
+inside: Decorator = click.option(
+    "--inside", is_flag=True, help="IMAGE is an AFF4 image or a virtual disk: read the disk in it."
+)
 result_format = formats("text", "json")
 force: Decorator = click.option("--force", is_flag=True, help="Replace an output that exists.")
 jobs: Decorator = click.option(

@@ -6,7 +6,7 @@ import click
 
 from gffs.cli import console, options
 from gffs.codes.gfiic import Gfiic
-from gffs.custody.intake import notes_for
+from gffs.custody.intake import notes_for, open_source
 from gffs.errors import InputError
 from gffs.matrix.notes import Notes
 from gffs.plan.candidates import Choice, Plan, parse_size, plan
@@ -23,9 +23,9 @@ _HEADS = (
 )
 
 
-def _open(location: str) -> Source:
+def _open(location: str, inside: bool) -> Source:
     try:
-        return open_whole(location)
+        return open_source(location, inside) if inside else open_whole(location)
     except InputError as error:
         if isinstance(error.__cause__, FileNotFoundError) and not is_url(location):
             raise InputError(
@@ -91,15 +91,18 @@ def _lines(name: str, found: Plan, seal: str) -> Iterator[str]:
     metavar="PERCENT",
     help="The most that the matrix may take, in percent of the image.",
 )
+@options.inside
 @options.result_format
-def command(image: str, errors: int | None, budget: float | None, format_: str) -> None:
+def command(
+    image: str, errors: int | None, budget: float | None, inside: bool, format_: str
+) -> None:
     """Compare ways to seal an image, and recommend one.
 
     Give an image, of which only the size is read, or a size such as 4TB, 1.5TiB or 1048576.
     """
     size = None if os.path.exists(image) else parse_size(image)
     if size is None:
-        with _open(image) as source:
+        with _open(image, inside) as source:
             source.require_whole()
             notes = notes_for(source, Notes())
             try:
@@ -107,6 +110,8 @@ def command(image: str, errors: int | None, budget: float | None, format_: str) 
             except InputError as error:
                 raise InputError(f"{source.name}: {error}") from None
             arguments = _seal_arguments(image, source, found.recommended)
+            if inside:
+                arguments.append("--inside")
     else:
         found = plan(size, errors, budget)
         arguments = ["IMAGE", *found.recommended.options()]

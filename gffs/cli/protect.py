@@ -19,6 +19,7 @@ from gffs.sources.locations import shown
     default="5",
     help="The parity's size, 0.1 to 100 percent of the image. Default: 5.",
 )
+@options.inside
 @options.trust
 @options.result_format
 @options.force
@@ -29,6 +30,7 @@ def command(
     matrix: str,
     parity: str,
     redundancy: float,
+    inside: bool,
     trust: Trust,
     format_: str,
     force: bool,
@@ -41,7 +43,7 @@ def command(
     finds the file if it lies in the image's folder.
     """
     with (
-        Evidence.open(image, matrix, trust) as evidence,
+        Evidence.open(image, matrix, trust, inside) as evidence,
         console.progress("Protecting", quiet) as progress,
     ):
         header = protect(evidence, parity, redundancy, force, jobs, progress)

@@ -27,6 +27,7 @@ def _outcome(report: Report, output: str) -> str:
 @options.heal(always=True)
 @options.output("NEW_IMAGE", "Where the healed image goes, as a sparse raw file.", required=False)
 @click.option("--matrix", "new_matrix", metavar="NEW_MATRIX", help="Where the sound matrix goes.")
+@options.inside
 @options.trust
 @options.formats("text", "json", "csv", "mapfile")
 @options.force
@@ -38,6 +39,7 @@ def command(
     healing: HealerChoice,
     output: str | None,
     new_matrix: str | None,
+    inside: bool,
     trust: Trust,
     format_: str,
     force: bool,
@@ -53,7 +55,7 @@ def command(
     if output is None and new_matrix is None:
         raise click.UsageError("Nothing to write: give -o NEW_IMAGE, --matrix NEW_MATRIX or both.")
     with ExitStack() as stack:
-        evidence = stack.enter_context(Evidence.open(image, matrix, trust))
+        evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside))
         healers, files = healing.open(evidence, jobs, stack)
         progress = stack.enter_context(console.progress("Repairing", quiet))
         report = repair(

@@ -13,6 +13,7 @@ from gffs.sources.raw import reading_the_medium
 @click.argument("matrix", required=False)
 @options.digests([], "Compute these whole-image hashes again: any of md5,sha1,sha256,sha512.")
 @click.option("--no-cache", is_flag=True, help="Read the medium, not the page cache.")
+@options.inside
 @options.trust
 @report_options
 @options.cluster
@@ -23,6 +24,7 @@ def command(
     matrix: str | None,
     digests: list[str],
     no_cache: bool,
+    inside: bool,
     trust: Trust,
     destination: Destination,
     cluster: str | None,
@@ -37,7 +39,7 @@ def command(
         raise click.UsageError("--digest reads the image in order, which --cluster does not.")
     with (
         reading_the_medium(no_cache),
-        Evidence.open(image, matrix, trust) as evidence,
+        Evidence.open(image, matrix, trust, inside) as evidence,
         destination.open(evidence.files) as write,
     ):
         with console.progress("Verifying", quiet) as progress:
@@ -51,6 +53,6 @@ def command(
         if destination.files:
             from gffs.volumes import list_files
 
-            listing = list_files(report, image, evidence.matrix_location)
+            listing = list_files(report, image, evidence.matrix_location, inside)
         write(rendered(destination.format, report, listing))
     return shows_damage(report)

@@ -33,9 +33,13 @@ class Evidence:
     opened_at: str = field(default_factory=now)
     stamp: object = None
     """That of the source before anything was read."""
+    inside: bool = False
+    """The user has said that the disk in a container is meant."""
 
     @classmethod
-    def open(cls, image: str, matrix: str | None = None, trust: Trust = NO_TRUST) -> Self:
+    def open(
+        cls, image: str, matrix: str | None = None, trust: Trust = NO_TRUST, inside: bool = False
+    ) -> Self:
         with ExitStack() as stack:
             source = stack.enter_context(open_image(image))
             location = existing_matrix(image, source) if matrix is None else matrix
@@ -54,11 +58,11 @@ class Evidence:
                     ) from None
                 raise
             standing = trust.admit(opened, location)
-            source = placed(image, source, opened, stack)
+            source = placed(image, source, opened, stack, inside)
             if opened.table_mender and opened.layout.size > _MOST_IMAGINED + source.size:
                 raise frame.MATRIX.truncated(opened.file)
             stack.pop_all()
-        return cls(source, opened, location, standing, trust, stamp=source.stamp())
+        return cls(source, opened, location, standing, trust, stamp=source.stamp(), inside=inside)
 
     @property
     def files(self) -> list[str]:

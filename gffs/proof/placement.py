@@ -1,43 +1,128 @@
-"""Lets a matrix say which files make up its image, and where each of them belongs."""
+"""Chooses how an image is read. Names, sizes and signatures propose, and the sealed cells decide.
 
+The matrix's notes lie outside the seal, so they have no say in the choice.
+"""
+
+from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import partial
 
-import numpy as np
-
+from gffs.errors import InputError, Outage, warn
 from gffs.matrix.file import Matrix
-from gffs.proof.landmarks import Landmarks
-from gffs.sources.images import as_sealed
+from gffs.proof.raw_share import RawShare
+from gffs.proof.sampling import CellSampler
+from gffs.sources.ewf.source import EwfSource
+from gffs.sources.images import is_raw
+from gffs.sources.inside import require_inside
+from gffs.sources.locations import base_name
+from gffs.sources.polyglots import as_media_with_trailer, may_be_raw
+from gffs.sources.readings import Opener, named_file, other_readings
 from gffs.sources.source import Original, Source
+from gffs.sources.spelling import as_listed
 
-_MOST_SAMPLES = 512
+
+def placed(
+    location: str, usual: Source, matrix: Matrix, stack: ExitStack, inside: bool = False
+) -> Source:
+    """The reading of `location` that was sealed, with its parts in their places.
+
+    `usual` is what `open_image` made of it. With `inside`, the user has said that the disk in a
+    container is meant. `stack` closes the result, and the other readings are closed here.
+    """
+    location, cells = as_listed(location), CellSampler(matrix)
+    original = Original(matrix.layout.size, cells, matrix.notes.segments)
+    if inside and not isinstance(usual, EwfSource):
+        with usual:
+            disk = stack.enter_context(require_inside(location, usual))
+        disk.fit(original)
+        return disk
+    file = named_file(location, usual, stack)
+    others = [] if inside else other_readings(location, usual, file, original.size)
+    usual.fit(original)
+    opened = _Opened(stack, original, [usual])
+    chosen = _best(opened, others, cells)
+    if (
+        file is not None
+        and chosen is not file
+        and not (inside or is_raw(chosen))
+        and may_be_raw(file)
+    ):
+        chosen = _as_other_tools_read_it(file, chosen, matrix)
+        if chosen is not file and chosen not in opened.readings:
+            return chosen  # it reads both, so both stay open
+    if usual.first_file is not None and chosen.first_file is None and is_raw(usual):
+        left_out = [base_name(each) for each in usual.files if each not in chosen.files]
+        if left_out:
+            warn(f"{chosen.name} was sealed alone; this matrix does not cover {left_out[0]}")
+    for reading in {*opened.readings, file} - {chosen}:
+        if reading is not None:
+            reading.close()
+    return chosen
 
 
-def placed(location: str, source: Source, matrix: Matrix, stack: ExitStack) -> Source:
-    """`source`, or the set that it is one part of, laid out as it was sealed. `stack` closes it."""
-    notes = matrix.notes
-    original = Original(
-        matrix.layout.size, notes.segments, notes.image, notes.source, partial(_locate, matrix)
+class _Opened:
+    """The readings that are open so far, the usual one first."""
+
+    def __init__(self, stack: ExitStack, original: Original, readings: list[Source]) -> None:
+        self._stack = stack
+        self.original = original
+        self.readings = readings
+
+    def add(self, opener: Opener) -> Source:
+        reading = self._stack.enter_context(opener())
+        reading.fit(self.original)
+        self.readings.append(reading)
+        return reading
+
+
+def _surplus(reading: Source, size: int) -> int:
+    """By how many bytes a reading is longer or shorter than the sealed image."""
+    lacking = sum(map(len, reading.gaps(size))) if is_raw(reading) else max(0, size - reading.size)
+    return abs(reading.excess(size) - lacking)
+
+
+def _best(opened: _Opened, others: Sequence[Opener], cells: CellSampler) -> Source:
+    """The reading of which the cells prove the most content; of equals, the nearest in size."""
+    usual, size = opened.readings[0], opened.original.size
+
+    def is_plainly_sealed(reading: Source) -> bool:
+        is_whole = not _surplus(reading, size) and not reading.gaps(size)
+        return is_whole and cells.starts_as_sealed(reading)
+
+    if not others or is_plainly_sealed(usual):
+        return usual
+    failures: list[InputError] = []
+    for opener in others:
+        try:
+            if is_plainly_sealed(reading := opened.add(opener)):
+                return reading
+        except InputError as error:
+            failures.append(error)
+
+    def rank(reading: Source) -> tuple[int, int, int]:
+        proven = cells.proven(reading)
+        return proven.content, -_surplus(reading, size), proven.blank
+
+    ranks = {reading: rank(reading) for reading in opened.readings}
+    best = max(ranks, key=ranks.__getitem__)
+    is_borne_out = ranks[best][0] > 0
+    for failure in failures:
+        if isinstance(failure, Outage):
+            # A longer file may be a sound container with a trailer, which gffs could not check.
+            if not is_borne_out or best.excess(size):
+                raise failure
+        elif not is_borne_out and _surplus(best, size):
+            raise failure
+    return best
+
+
+def _as_other_tools_read_it(file: Source, disk: Source, matrix: Matrix) -> Source:
+    """A container whose `file` is mostly the sealed image as it stands is judged as it stands."""
+    if (both := as_media_with_trailer(file, disk)) is not None:
+        return both
+    if not RawShare(file, disk, matrix).is_most():
+        return disk
+    warn(
+        f"{file.name} is read as a raw image, since that is mostly what it is; "
+        f"give --inside to read it as a container ({disk.kind})"
     )
-    if (sealed := as_sealed(location, source, original)) is not source:
-        source.close()
-        stack.enter_context(sealed)
-    sealed.fit(original)
-    return sealed
-
-
-def _locate(matrix: Matrix, part: Source, starts: range, likeliest: int) -> int | None:
-    """Each sample of `part` narrows down where it can start, until one place is left."""
-    landmarks = Landmarks(matrix, range(starts.start, starts.stop + part.size))
-    if not landmarks.window:
-        return None
-    left = None
-    step = max(landmarks.window, part.size // _MOST_SAMPLES // starts.step * starts.step)
-    for offset in range(0, part.size, step):
-        found = -landmarks.shifts_at(part, offset)
-        found = found[(found >= starts.start) & (found < starts.stop) & (found % starts.step == 0)]
-        narrowed = found if left is None else np.intersect1d(left, found)
-        left = narrowed if len(narrowed) else left
-        if left is not None and len(left) == 1:
-            break
-    return None if left is None else int(left[np.abs(left - likeliest).argmin()])
+    return file

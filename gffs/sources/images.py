@@ -5,12 +5,12 @@ from contextlib import ExitStack, suppress
 from gffs.errors import InputError
 from gffs.sources.ewf.names import is_segment_name
 from gffs.sources.ewf.sections import SIGNATURES
-from gffs.sources.ewf.source import EwfSource, has_ewf_beside, is_ewf
-from gffs.sources.inside import inside_as_sealed
-from gffs.sources.locations import MATRIX_SUFFIX, base_name, beside, exists, open_file, shown
+from gffs.sources.ewf.source import EwfSource, has_ewf_beside
+from gffs.sources.locations import MATRIX_SUFFIX, beside, exists, open_file, shown
 from gffs.sources.parts import Surroundings
 from gffs.sources.segment_names import find_segments
-from gffs.sources.source import Original, Outage, ReadError, Source
+from gffs.sources.source import Outage, ReadError, Source
+from gffs.sources.spelling import as_listed
 from gffs.sources.split import SplitSource
 from gffs.sources.stream import STANDARD_INPUT
 
@@ -25,6 +25,7 @@ def head_of(source: Source, length: int = 8) -> bytes:
 def open_image(location: str) -> Source:
     if location == STANDARD_INPUT:
         raise InputError("only `seal` reads standard input; name the image")
+    location = as_listed(location)
     found = find_segments(location)
     try:
         file = open_file(next(iter(found[1].values())) if found else location)
@@ -58,6 +59,7 @@ def is_raw(source: Source) -> bool:
 
 def open_whole(location: str) -> Source:
     """What to seal: the image, or the larger set that it is certainly part of."""
+    location = as_listed(location)
     with ExitStack() as stack:
         source = stack.enter_context(open_image(location))
         if isinstance(source, SplitSource) and not exists(location):
@@ -71,32 +73,6 @@ def open_whole(location: str) -> Source:
     return source
 
 
-def as_sealed(location: str, source: Source, original: Original) -> Source:
-    """`source`, or whichever other way to take `location` the matrix was made of."""
-    size, segments = original.size, original.segments
-    is_file = is_raw(source) and source.first_file is None
-    if is_file and (inner := inside_as_sealed(location, source, original)):
-        return inner
-    if source.size == size:
-        return source
-    if isinstance(source, EwfSource) and source.flaws and exists(location):
-        with ExitStack() as stack:
-            if (file := stack.enter_context(open_file(location))).size == size:
-                stack.pop_all()
-                return file  # an earlier release did not know it for a container
-    if is_file and is_ewf(source):
-        return EwfSource(location)
-    parts = sum(count for _, count in segments.sizes) if segments else 1
-    if (parts == 1 and original.name == base_name(location)) or not is_raw(source):
-        return source
-    wider = Surroundings(location).named_set()
-    if wider is None or len(wider.files) <= len(source.files):
-        return source
-    held, held_by_wider = (each.size + each.excess(each.size) for each in (source, wider))
-    nearer = abs(held_by_wider - size) < abs(held - size)
-    return wider if nearer or parts > len(source.files) else source
-
-
 def default_matrix(location: str, source: Source) -> str:
     """IMAGE.gffs. A set has one matrix, beside its first segment, whichever one was named."""
     named = beside(location, MATRIX_SUFFIX)
@@ -107,7 +83,7 @@ def default_matrix(location: str, source: Source) -> str:
 
 def existing_matrix(location: str, source: Source) -> str:
     """The default matrix, or else that of a set which `location` may be a later part of."""
-    default = default_matrix(location, source)
+    default, location = default_matrix(location, source), as_listed(location)
     if is_raw(source) and not exists(default) and (wider := Surroundings(location).named_set()):
         of_the_set = default_matrix(location, wider)
         return of_the_set if exists(of_the_set) else default

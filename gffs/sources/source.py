@@ -1,10 +1,10 @@
 """The one interface that every kind of input stands behind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Self
+from typing import NamedTuple, Protocol, Self
 
 from gffs.errors import InputError
 from gffs.errors import Outage as Outage
@@ -41,9 +41,24 @@ class Segments:
     sizes: tuple[tuple[int, int], ...]
 
 
-Locate = Callable[["Source", range, int], int | None]
-"""Takes some bytes of an image, the offsets at which they may belong, and the likeliest of those.
-Returns the one that the matrix bears out, if any."""
+class Proven(NamedTuple):
+    """How many sectors of a sample the sealed cells prove."""
+
+    content: int
+    blank: int
+
+
+class Cells(Protocol):
+    """Lets a source ask the sealed cells where its parts belong."""
+
+    def proven(self, source: "Source", offsets: Iterable[int] | None = None) -> Proven:
+        """Proves an image around these offsets, or else at a fixed spread of places."""
+
+    def bears_out(self, part: "Source", start: int) -> bool | None:
+        """Whether `part` was sealed at `start`. None if it is too blank or too small to tell."""
+
+    def locate(self, part: "Source", starts: range, likeliest: int) -> int | None:
+        """Of `starts`, the one at which `part` was sealed; of several, the nearest `likeliest`."""
 
 
 @dataclass(frozen=True)
@@ -51,10 +66,9 @@ class Original:
     """What the matrix knows of the image as it was sealed."""
 
     size: int
+    cells: Cells
     segments: Segments | None = None
-    name: str | None = None
-    kind: str | None = None
-    locate: Locate = lambda *_: None
+    """From the notes, which lie outside the seal: a proposal for the `cells` to judge."""
 
 
 class Flaws:

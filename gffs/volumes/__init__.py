@@ -21,7 +21,7 @@ def require_parser(what: str = "--files") -> None:
         raise missing_extra(what, "files")
 
 
-def list_files(report: Report, image: str, matrix: str | None) -> Listing:
+def list_files(report: Report, image: str, matrix: str | None, inside: bool = False) -> Listing:
     """Lists what lies in the report's quarantined and healed sectors.
 
     Without a matrix, `image` is the image inside a live mount. Whatever goes wrong in the parser
@@ -30,5 +30,5 @@ def list_files(report: Report, image: str, matrix: str | None) -> Listing:
     builder = ListingBuilder(report)
     if report.quarantined or report.healed or report.unacquired:
         require_parser()
-        supervise(Request.of(report, image, matrix), builder)
+        supervise(Request.of(report, image, matrix, inside), builder)
     return builder.listing()

@@ -17,7 +17,7 @@ from gffs.sources.ewf.sections import EX01, SIGNATURES, closing_kind, has_sectio
 from gffs.sources.ewf.segment import Segment, Statements
 from gffs.sources.locations import base_name, exists, open_file, shown
 from gffs.sources.sectors import read_boldly
-from gffs.sources.source import Flaws, Missing, Original, Segments, Source, stamp_of_all
+from gffs.sources.source import Cells, Flaws, Missing, Original, Segments, Source, stamp_of_all
 from gffs.text import counted
 
 _USUAL_CHUNK = 32 << 10
@@ -191,11 +191,10 @@ class EwfSource(Source):
                 start = 0
             elif len(room) == 1 or self._ends_the_media(island):
                 start = room[-1]
-            elif island.starts_it and recorded.get(island.segment, -1) in room:
-                start = recorded[island.segment]
             elif original:
                 lost = sum(n not in self._segments for n in range(last, island.segment))
-                start = original.locate(island, room, low + lost * usual)
+                noted = recorded.get(island.segment) if island.starts_it else None
+                start = _locate(original.cells, island, room, low + lost * usual, noted)
             if start is None and island is self._islands[0] and island.segment == 1:
                 start = 0
             if start is not None:
@@ -264,6 +263,16 @@ class EwfSource(Source):
         for segment in self._segments.values():
             if isinstance(segment, Ex01Segment) and segment.media:
                 segment.media.close()
+
+
+def _locate(
+    cells: Cells, island: _Island, room: range, likeliest: int, noted: int | None
+) -> int | None:
+    """The start that the cells find. The one in the notes serves only if they cannot."""
+    if (found := cells.locate(island, room, likeliest)) is not None:
+        return found
+    is_possible = noted is not None and noted in room
+    return noted if is_possible and cells.bears_out(island, noted or 0) is not False else None
 
 
 def _in_stated_order(by_name: dict[int, Segment | Ex01Segment]) -> dict[int, Segment | Ex01Segment]:

@@ -61,17 +61,18 @@ class Request:
     """In bytes, like `healed`."""
     healed: list[Interval]
     unacquired: list[Interval] = field(default_factory=list)
+    inside: bool = False
     first_volume: int = 0
     """The volumes before this one have been dealt with by an earlier process."""
 
     @classmethod
-    def of(cls, report: Report, image: str, matrix: str | None) -> Self:
+    def of(cls, report: Report, image: str, matrix: str | None, inside: bool = False) -> Self:
         quarantined, healed, unacquired = (
             list(runs.intervals.scaled(report.sector_size).cut(0, report.size))
             for runs in (report.quarantined, report.healed, report.unacquired)
         )
         sizes = report.size, report.sector_size
-        return cls(image, matrix, report.seal, *sizes, quarantined, healed, unacquired)
+        return cls(image, matrix, report.seal, *sizes, quarantined, healed, unacquired, inside)
 
     def encode(self) -> bytes:
         return json.dumps(vars(self)).encode()

@@ -61,7 +61,7 @@ class ProvenDisk:
         from gffs.view.view import View
 
         view = View(
-            Evidence.open(request.image, request.matrix, Trust(seal=request.seal)),
+            Evidence.open(request.image, request.matrix, Trust(seal=request.seal), request.inside),
             thread_count(None),
         )
 
