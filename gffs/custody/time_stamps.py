@@ -1,27 +1,30 @@
-"""RFC 3161 time stamps whose imprint is a seal. OpenSSL's command makes and checks them."""
+"""RFC 3161 time stamps whose imprint is a seal.
+
+`stamp_format` parses them. It is imported on first use, as most runs meet no stamp. OpenSSL checks
+the signature and the certificate chain.
+"""
 
 import base64
-import os
 import re
-import shutil
-import subprocess
-from contextlib import ExitStack
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from typing import TYPE_CHECKING
 
+from gffs.custody import openssl
 from gffs.errors import InputError
 from gffs.matrix.notes import time_text
 from gffs.sources.locations import read_small, shown
 from gffs.text import decoded
 
+if TYPE_CHECKING:
+    from gffs.custody.stamp_format import Token
+
 SUFFIX = ".tsr"
 LARGEST = 1 << 20
 
-_MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
-_TIME = re.compile(r"^Time stamp: (\w{3}) +(\d+) (\d+):(\d+):(\d+)(?:\.\d+)? (\d{4}) GMT$", re.M)
-_NONCE = re.compile(r"^Nonce: (\S+)$", re.M)
-_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----")
-_SHA256_IMPRINT = rb"\x60\x86\x48\x01\x65\x03\x04\x02\x01(?:\x05\x00)?\x04\x20"
+_PEM_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----([^-]+)-----END CERTIFICATE-----")
 
 
 class BadStamp(Exception):
@@ -40,91 +43,102 @@ class TimeStamp:
     """Its signature leads to a certificate that the user trusts."""
 
 
-def _openssl(*words: str | bytes) -> bytes:
-    """Bytes among the words are handed over as files."""
-    if not shutil.which("openssl"):
-        raise InputError("time stamps need OpenSSL; install it with: sudo apt install openssl")
-    with ExitStack() as stack:
-        command, files = ["openssl"], []
-        for word in words:
-            if isinstance(word, bytes):
-                files.append(stack.enter_context(open(os.memfd_create("gffs"), "wb", 0)))
-                files[-1].write(word)
-            command.append(word if isinstance(word, str) else f"/dev/fd/{files[-1].fileno()}")
-        settings = os.environ | {"OPENSSL_CONF": os.devnull}
-        handed = [file.fileno() for file in files]
-        done = subprocess.run(
-            command, capture_output=True, stdin=subprocess.DEVNULL, env=settings, pass_fds=handed
-        )
-    if done.returncode:
-        lines = [line.split(":") for line in done.stderr.decode("latin-1").splitlines()]
-        causes = [line[-1].strip() or line[5] for line in lines if len(line) > 7]
-        raise BadStamp(causes[0] if causes else "OpenSSL cannot read it")
-    return done.stdout
+@contextmanager
+def _judging() -> Iterator[None]:
+    """Whatever the parser or OpenSSL holds against a stamp makes it a bad one."""
+    from gffs.custody.stamp_format import Malformed
+
+    try:
+        yield
+    except (Malformed, openssl.Rejected) as error:
+        raise BadStamp(str(error)) from None
+
+
+def _to_pem(certificate: bytes) -> bytes:
+    body = base64.encodebytes(certificate)
+    return b"-----BEGIN CERTIFICATE-----\n" + body + b"-----END CERTIFICATE-----\n"
+
+
+def _from_pem(pem: bytes) -> list[bytes]:
+    return [base64.b64decode(body) for body in _PEM_CERTIFICATE.findall(decoded(pem))]
 
 
 def load_authorities(location: str) -> bytes:
     """Certificates as PEM, from PEM or DER."""
+    from gffs.custody.stamp_format import is_certificate
+
     raw = read_small(location, "a file of certificates", LARGEST)
-    text = "\n".join(line.strip() for line in decoded(raw).splitlines())
-    wrapped = (
-        f"-----BEGIN CERTIFICATE-----\n{base64.encodebytes(raw).decode()}-----END CERTIFICATE-----"
-    )
-    blocks = _CERTIFICATE.findall(text) or [wrapped]
+    remedy = "name the authority's root, as PEM"
     try:
-        _openssl("x509", "-noout", "-in", (pem := "\n".join([*blocks, ""]).encode()))
-    except BadStamp:
-        raise InputError(
-            f"{shown(location)}: it holds no certificate; name the authority's root, as PEM"
-        ) from None
-    return pem
+        certificates = _from_pem(raw) or [raw]
+    except ValueError:
+        raise InputError(f"{shown(location)}: a certificate in it is damaged; {remedy}") from None
+    for number, certificate in enumerate(certificates, 1):
+        if not is_certificate(certificate):
+            what = "it holds" if len(certificates) == 1 else f"its block {number} holds"
+            raise InputError(f"{shown(location)}: {what} no certificate; {remedy}")
+    return b"".join(map(_to_pem, certificates))
 
 
 def query_for(seal: str) -> bytes:
     """It holds the seal and a random nonce, and asks for the authority's certificate."""
-    return _openssl("ts", "-query", "-digest", seal, "-sha256", "-cert")
+    from gffs.custody.stamp_format import pack_request
 
-
-def _token(reply: bytes) -> tuple[bytes, str]:
-    """The signed part of a reply, and its fields as text. The status around it is not signed."""
-    try:
-        token = _openssl("ts", "-reply", "-in", reply, "-token_out")
-        text = _openssl("ts", "-reply", "-in", token, "-token_in", "-token_out", "-text")
-    except BadStamp:
-        raise BadStamp("it holds no time stamp") from None
-    return token, text.decode("latin-1")
+    return pack_request(bytes.fromhex(seal), secrets.randbits(64))
 
 
 def require_answer(reply: bytes, query: bytes) -> None:
-    asked = _openssl("ts", "-query", "-in", query, "-text").decode("latin-1")
-    if _NONCE.findall(_token(reply)[1])[:1] != _NONCE.findall(asked):
-        raise BadStamp("it answers another request")
+    from gffs.custody.stamp_format import nonce_of_request, parse_reply
+
+    with _judging():
+        if parse_reply(reply).nonce != nonce_of_request(query):
+            raise BadStamp("it answers another request")
 
 
 def read(reply: bytes, seal: str, authorities: bytes | None) -> TimeStamp:
     """With `authorities`, it is checked as of its own time, so it outlives their certificates."""
-    token, text = _token(reply)
-    if not (found := _TIME.search(text)):
-        raise BadStamp("it has no time")
-    day, hour, minute, second, year = map(int, found.groups()[1:])
-    month = _MONTHS.find(found[1]) // 3 + 1
-    seconds = int(datetime(year, month, day, hour, minute, min(second, 59), tzinfo=UTC).timestamp())
-    if not re.search(_SHA256_IMPRINT + re.escape(bytes.fromhex(seal)), token):
-        raise BadStamp("it is about another seal")
-    if authorities is not None:
-        trusted = "-CAfile", authorities, "-untrusted", authorities, "-partial_chain"
-        _openssl("ts", "-verify", "-digest", seal, "-in", reply, *trusted, "-attime", str(seconds))
-    return TimeStamp(time_text(seconds), _authority(token, text), True, authorities is not None)
+    from gffs.custody.stamp_format import parse_reply
+
+    with _judging():
+        token = parse_reply(reply)
+        if (token.imprint_algorithm, token.imprint) != ("sha256", bytes.fromhex(seal)):
+            raise BadStamp("it is about another seal")
+        if authorities is not None:
+            authority = _subject(_verified_signer(token, authorities))
+        elif signer := token.signer_among(token.certificates):
+            authority = _subject(signer)
+        else:
+            authority = token.tsa_text() or "unspecified"
+    return TimeStamp(time_text(token.seconds), authority, True, authorities is not None)
 
 
-def _authority(token: bytes, text: str) -> str:
-    try:
-        flags = "-inform", "DER", "-noverify", "-out", os.devnull, "-signer", "/dev/stdout"
-        signer = _openssl("cms", "-verify", "-in", token, *flags)
-        subject = _openssl(
-            "x509", "-in", signer, "-noout", "-subject", "-nameopt", "RFC2253,-esc_msb"
-        )
-        return subject.decode(errors="replace").strip().removeprefix("subject=")
-    except BadStamp:  # it came without its certificate
-        named = re.search(r"^TSA: (?:DirName:)?(.*)$", text, re.M)
-        return named[1] if named else "unspecified"
+def _verified_signer(token: "Token", authorities: bytes) -> bytes:
+    """The certificate whose key signed the token, and which leads to one of the authorities.
+
+    The certificates in a token are not signed. So the signer's is chosen by its signed hash, and
+    OpenSSL is given that one alone to check the signature with.
+    """
+    if not token.certificate_ids:
+        raise BadStamp("it does not name the certificate of its signer")
+    signer = token.signer_among([*_from_pem(authorities), *token.certificates])
+    if signer is None:
+        raise BadStamp("the certificate of its signer is neither in it nor among the trusted ones")
+    content = openssl.run(
+        "cms",
+        *("-verify", "-binary", "-inform", "DER", "-in", token.encoded),
+        *("-nointern", "-certfile", _to_pem(signer)),
+        *("-CAfile", authorities, "-no-CApath", "-partial_chain"),
+        *("-purpose", "timestampsign", "-attime", str(token.seconds)),
+        *(["-cades"] if token.names_chain() else []),
+    )
+    if content != token.tst_info:
+        raise BadStamp("its signature is about other content")
+    if token.tsa is not None and not token.tsa_is_subject_of(signer):
+        raise BadStamp("it names another authority than the one that signed it")
+    return signer
+
+
+def _subject(certificate: bytes) -> str:
+    flags = "-noout", "-subject", "-nameopt", "RFC2253,-esc_msb"
+    subject = openssl.run("x509", "-in", _to_pem(certificate), *flags)
+    return subject.decode(errors="replace").strip().removeprefix("subject=")

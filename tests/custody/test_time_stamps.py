@@ -1,13 +1,18 @@
 """Time stamps from `openssl ts -reply` behind a server on loopback."""
 
+import hashlib
+import random
 import threading
-import time
-from datetime import UTC, datetime, timedelta
+from contextlib import suppress
+from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
+from asn1crypto import cms, parser, tsp, x509
 
 import gffs
+from gffs.custody import time_stamps
+from gffs.custody.time_stamps import BadStamp, TimeStamp
 from tests.lab import flip, random_image, refusal, result, run, tool
 from tests.servers import LOOPBACK, NO_PROXY, closed_port
 
@@ -23,6 +28,10 @@ policy = any
 unique_subject = no
 [any]
 commonName = supplied
+[issuer]
+basicConstraints = critical,CA:true
+[plain]
+basicConstraints = CA:false
 [stamper]
 extendedKeyUsage = critical,timeStamping
 [tsa]
@@ -36,36 +45,50 @@ signer_digest = sha256
 default_policy = 1.2.3.4
 digests = sha256
 """
+SEAL = "5e" * 32
+TST_INFO = "1.2.840.113549.1.9.16.1.4"
 NEW_KEY = "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"
 
 
 class Authority(HTTPServer):
-    def __init__(self, folder, lifetime=timedelta(days=1)):
+    """Its root is valid since 2020, and so is the certificate `tsa` with which it answers."""
+
+    def __init__(self, folder):
         super().__init__((LOOPBACK, 0), _Handler)
         folder.mkdir()
         self.folder, self.root, self.queries, self.answer = folder, folder / "root.pem", [], None
         self.url = f"http://{LOOPBACK}:{self.server_port}/"
         for name, text in {"settings": SETTINGS, "index": "", "serial": "01\n"}.items():
             (folder / name).write_text(text)
-        self.openssl(
-            "req", "-x509", *NEW_KEY, "-keyout", "root.key", "-out", "root.pem", "-subj", "/CN=Root"
-        )
-        self.openssl(
-            "req", *NEW_KEY, "-keyout", "tsa.key", "-out", "tsa.csr", "-subj", "/CN=Test TSA"
-        )
-        self.expiry = datetime.now(UTC) + lifetime
-        signing = (
-            "-config settings -batch -cert root.pem -keyfile root.key -in tsa.csr -out tsa.pem"
-        )
-        self.openssl(
-            "ca",
-            *signing.split(),
-            "-extensions",
-            "stamper",
-            "-enddate",
-            f"{self.expiry:%y%m%d%H%M%SZ}",
-        )
+        self.issue("root", "/CN=Root", "issuer")
+        self.issue("tsa", "/CN=Test TSA")
         threading.Thread(target=self.serve_forever, args=[0.02]).start()
+
+    def issue(self, name, subject, extensions="stamper", until=2090, key=NEW_KEY):
+        self.openssl("req", *key, "-keyout", f"{name}.key", "-out", "csr", "-subj", subject)
+        issuer = "-selfsign" if name == "root" else "-cert root.pem"
+        command = (
+            f"ca -config settings -batch {issuer} -keyfile root.key -in csr -out {name}.pem "
+            f"-extensions {extensions} -startdate 20200101000000Z -enddate {until}0101000000Z"
+        )
+        self.openssl(*command.split())
+
+    def sign(self, seal, signer="tsa", flags=("-cades",), content_type=TST_INFO, **fields):
+        """A reply made by `openssl cms`, which signs whatever `fields` of a TSTInfo it is given."""
+        digest = {"hash_algorithm": {"algorithm": "sha256"}, "hashed_message": bytes.fromhex(seal)}
+        usual = {"version": "v1", "policy": "1.2.3", "message_imprint": digest, "serial_number": 1}
+        info = tsp.TSTInfo(usual | {"gen_time": datetime(2020, 6, 1, tzinfo=UTC)} | fields)
+        command = (
+            "cms -sign -binary -nodetach -nosmimecap -md sha256 -outform DER "
+            f"-econtent_type {content_type} -signer {signer}.pem -inkey {signer}.key"
+        )
+        token = self.openssl(*command.split(), *flags, input=info.dump())
+        return parser.emit(0, 1, 16, tsp.PKIStatusInfo({"status": "granted"}).dump() + token)
+
+    def read(self, reply, *trusted):
+        """As judged by the named certificates, or by the root."""
+        pems = [(self.folder / f"{name}.pem").read_bytes() for name in trusted or ["root"]]
+        return time_stamps.read(reply, SEAL, b"".join(pems))
 
     def openssl(self, *words, **options):
         return tool("openssl", *words, cwd=self.folder, **options).stdout
@@ -159,22 +182,119 @@ def test_a_stamp_that_is_absent_or_wrong_is_exit_3(case, authority, tmp_path, fa
     run("scrub", tmp_path, "--tsa-ca", root, code=3, env={"XDG_STATE_HOME": str(tmp_path / "s")})
 
 
-def test_it_still_holds_after_the_certificate_has_expired(case, tmp_path):
-    with Authority(tmp_path / "brief", timedelta(seconds=6)) as authority:
-        stamp(case, authority)
-    time.sleep(max(0, authority.expiry.timestamp() + 1.1 - time.time()))
-    today = (
-        "ts",
-        "-verify",
-        "-digest",
-        case.seal,
-        "-in",
-        f"{case.matrix}.tsr",
-        "-CAfile",
-        authority.root,
+def test_certificates_are_judged_as_of_the_time_of_the_stamp(authority):
+    authority.issue("old", "/CN=Expired", until=2021)
+    found = authority.read(authority.sign(SEAL, "old"))
+    assert found == TimeStamp("2020-06-01T00:00:00Z", "CN=Expired", valid=True, checked=True)
+    for year, cause in ((2019, "not yet valid"), (2022, "expired")):
+        with pytest.raises(BadStamp, match=cause):
+            authority.read(authority.sign(SEAL, "old", gen_time=datetime(year, 6, 1, tzinfo=UTC)))
+
+
+def test_a_renamed_copy_of_the_certificate_never_gives_the_name(authority):
+    forged = authority.sign(SEAL).replace(b"Test TSA", b"A Notary")
+    assert authority.read(forged, "root", "tsa").authority == "CN=Test TSA"
+    assert time_stamps.read(forged, SEAL, None).authority == "unspecified"
+    with pytest.raises(BadStamp, match="certificate of its signer"):
+        authority.read(forged)
+
+
+def test_a_stamp_without_certificates_is_named_after_the_trusted_one(authority):
+    reply = authority.sign(SEAL, flags=["-cades", "-nocerts"])
+    assert authority.read(reply, "root", "tsa").authority == "CN=Test TSA"
+
+
+def test_rsa_pss_and_indefinite_lengths_are_accepted(authority):
+    authority.issue("rsa", "/CN=PSS", key=["-newkey", "rsa:2048", "-nodes"])
+    pss = authority.sign(SEAL, "rsa", ["-cades", "-keyopt", "rsa_padding_mode:pss"])
+    assert authority.read(pss).authority == "CN=PSS"
+    assert authority.read(authority.sign(SEAL, flags=["-cades", "-stream"])).checked
+
+
+def naming_too(authority, certificate):
+    """A reply whose signed list of certificates names one more, behind the signer's."""
+    reply = tsp.TimeStampResp.load(authority.sign(SEAL))
+    signer = reply["time_stamp_token"]["content"]["signer_infos"][0]
+    attributes = signer["signed_attrs"]
+    (ess,) = (each for each in attributes if each["type"].native == "signing_certificate_v2")
+    ess["values"][0]["certs"].append({"cert_hash": hashlib.sha256(certificate).digest()})
+    signer["signed_attrs"] = signed = cms.CMSAttributes.load(attributes.untag().dump(force=True))
+    signer["signature"] = authority.openssl(
+        "dgst", "-sha256", "-sign", "tsa.key", input=signed.untag().dump()
     )
-    assert b"expired" in tool("openssl", *today, check=False).stderr
-    assert gffs.verify(*case.paths, tsa_ca=authority.root).time_stamp.checked
+    return reply
+
+
+@pytest.mark.parametrize("tag", [1, 2])
+def test_an_attribute_certificate_is_accepted(authority, tag):
+    contents = parser.emit(0, 0, 4, bytes(126))
+    reply = naming_too(authority, parser.emit(0, 1, 16, contents))
+    signed_data = reply["time_stamp_token"]["content"]
+    certificates = signed_data["certificates"].contents + parser.emit(2, 1, tag, contents)
+    signed_data["certificates"] = cms.CertificateSet.load(parser.emit(0, 1, 17, certificates))
+    assert authority.read(reply.dump()).authority == "CN=Test TSA"
+
+
+def test_any_other_certificate_that_a_stamp_names_must_be_in_its_chain(authority):
+    root = authority.openssl("x509", "-in", "root.pem", "-outform", "DER")
+    assert authority.read(naming_too(authority, root).dump()).checked
+    with pytest.raises(BadStamp, match="cert id not found"):
+        authority.read(naming_too(authority, b"another").dump())
+
+
+def test_every_check_of_rfc_3161_is_made(authority):
+    def named(common_name):
+        return x509.GeneralName("directory_name", x509.Name.build({"common_name": common_name}))
+
+    authority.issue("plain", "/CN=No key usage", "plain")
+    other_hash = {
+        "hash_algorithm": {"algorithm": "sha3_256"},
+        "hashed_message": bytes.fromhex(SEAL),
+    }
+    second_signer = "-cades", "-signer", "plain.pem", "-inkey", "plain.key"
+    sound = authority.sign(SEAL, tsa=named("Test TSA"))
+    assert authority.read(sound).checked
+    for reply, cause in (
+        (authority.sign(SEAL, "plain"), "purpose"),
+        (authority.sign(SEAL, flags=[]), "does not name the certificate"),
+        (authority.sign(SEAL, flags=second_signer), "one signer"),
+        (authority.sign(SEAL, tsa=named("A Notary")), "another authority"),
+        (authority.sign(SEAL, message_imprint=other_hash), "another seal"),
+        (authority.sign(SEAL, version=2), "version 2"),
+        (authority.sign(SEAL, content_type=TST_INFO[:-1] + "9"), "no time stamp"),
+        (sound.replace(b"20200601", b"20200602"), "verif"),
+        (sound[:-1] + bytes([sound[-1] ^ 1]), "verif"),
+    ):
+        with pytest.raises(BadStamp, match=cause):
+            authority.read(reply)
+
+
+def test_the_certificates_that_the_machine_trusts_do_not_count(authority, tmp_path, monkeypatch):
+    authority.openssl("rehash", ".")
+    monkeypatch.setenv("SSL_CERT_DIR", str(authority.folder))
+    monkeypatch.setenv("SSL_CERT_FILE", str(authority.root))
+    with Authority(tmp_path / "other") as other:
+        other.issue("unrelated", "/CN=Unrelated")
+        with pytest.raises(BadStamp, match="issuer"):
+            other.read(authority.sign(SEAL), "unrelated")
+
+
+def test_no_changed_byte_changes_what_is_shown_as_checked(authority):
+    reply, generator = authority.sign(SEAL), random.Random(1)
+    true = authority.read(reply)
+    for at in generator.sample(range(len(reply)), 150):
+        changed = reply[:at] + generator.randbytes(1) + reply[at + 1 :]
+        with suppress(BadStamp):
+            assert authority.read(changed, "root", "tsa") == true
+
+
+def test_an_openssl_that_is_killed_gives_no_verdict(authority, tmp_path, monkeypatch):
+    reply = authority.sign(SEAL)
+    (tmp_path / "openssl").write_text("#!/bin/sh\nkill -9 $$\n")
+    (tmp_path / "openssl").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(gffs.InputError, match="no verdict"):
+        authority.read(reply)
 
 
 def test_a_reply_that_is_none_or_is_replayed_is_not_kept(case, authority, tmp_path):
@@ -182,7 +302,12 @@ def test_a_reply_that_is_none_or_is_replayed_is_not_kept(case, authority, tmp_pa
     file = tmp_path / "matrix.bin.tsr"
     old = file.read_bytes()
     file.unlink()
-    for authority.answer, cause in ((b"<html>", "no time stamp"), (old, "another request")):
+    status = tsp.PKIStatusInfo({"status": "rejection", "fail_info": {"bad_alg"}})
+    for authority.answer, cause in (
+        (b"<html>", "no time stamp"),
+        (old, "another request"),
+        (parser.emit(0, 1, 16, status.dump()), "refusal (bad alg)"),
+    ):
         assert cause in refusal("stamp", case.matrix, "--tsa", authority.url, env=NO_PROXY)
     with closed_port() as port:
         assert "refused" in refusal(
