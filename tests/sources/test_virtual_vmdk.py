@@ -161,6 +161,12 @@ def test_an_esxi_delta_loses_just_what_is_cut_off(disk, kind, build):
     assert missing_bytes(disk) == [range(MIB - 5 * SECTOR, MIB)]
 
 
+def test_a_capacity_that_is_rounded_up_to_a_grain_is_not_part_of_the_disk(disk):
+    gffs.seal(descriptor(disk, SPARSE_A), inside=True)
+    assert whole_disk(descriptor(disk, 'RW 2040 SPARSE "sa"')) == A[: 2040 * SECTOR]
+    run("verify", disk)
+
+
 def test_a_large_zero_extent_is_a_hole(disk):
     with open_disk(descriptor(disk, FLAT_A, f"RW {1 << 28} ZERO")) as opened:
         assert opened.is_hole(MIB, 1 << 37) and not opened.is_hole(0, MIB)

@@ -57,6 +57,8 @@ class Layer:
     """The block driver of qemu that reads it."""
     size: int | None = None
     """The size of its disk, or None if the header is too damaged to tell."""
+    slack: int = 0
+    """The bytes that qemu serves after the end of the disk."""
     is_readable: bool = True
     """False if qemu would misread the whole of it."""
     options: dict[str, str | int] = field(default_factory=dict)

@@ -28,7 +28,7 @@ class Folder:
             path, is_substitute = self._resolve(layer.file, name.replace("\0", "?"))
             if path != layer.file.name or not is_substitute:
                 paths.append(path)
-                if exists(path):
+                if not _is_absent(path):
                     if is_substitute:
                         layer.notices.append(
                             f"{layer.file.name} names its {role} {printable(name)}; "
@@ -72,6 +72,17 @@ class Folder:
         if exists(path) and not os.path.isfile(path):
             raise _refusal(owner, name, "is no regular file")
         return path
+
+
+def _is_absent(path: str) -> bool:
+    """A file in a folder that may not be searched is not known to be lost."""
+    try:
+        os.stat(path)
+    except PermissionError:
+        return False
+    except OSError:
+        return not exists(path)  # which raises for an outage
+    return False
 
 
 def _in_any_case(folder: str, name: str) -> str:

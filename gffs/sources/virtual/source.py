@@ -90,7 +90,7 @@ class VirtualDisk(Source):
         """Finds the size, the holes and the lost bytes, given the size that qemu serves."""
         top = self._layers[0]
         self.size = top.size or served
-        if served != self.size and not top.flaws:
+        if served != self.size + top.slack and not top.flaws:
             top.add_flaw(
                 f"its header gives the disk {self.size:,} bytes, and qemu reads {served:,}",
                 EXPORT_IT,
@@ -115,6 +115,8 @@ class VirtualDisk(Source):
     def fit(self, original: Original) -> None:
         if self._qemu is None:
             self.size, self._lost = original.size, Intervals([0], [original.size])
+        elif original.size == self.size + self._layers[0].slack == self._qemu.size:
+            self.size = original.size  # gffs 1.1 sealed the slack too
         if original.size == self._layers[0].geometry_size and original.size < self.size:
             warn(
                 f"{self.name}: its disk is longer than what was sealed; the matrix ends where the "

@@ -163,7 +163,9 @@ def _add_sparse(layer: Layer, file: Source, sectors: int | None, is_last: bool) 
         _append_lost(layer, sectors or 0)
         return
     sectors = sectors or sparse.sectors
-    if sparse.sectors != sectors:
+    # The capacity in the header should be whole grains, so it may be rounded up from the disk's.
+    is_rounded_up = is_last and 0 < sparse.sectors - sectors < sparse.grain_sectors
+    if sparse.sectors != sectors and not is_rounded_up:
         text = f"this extent has {sparse.sectors:,} sectors, and the descriptor gives {sectors:,}"
         layer.flaws.append(Problem(file.name, text))
     if sparse.sectors > sectors and not is_last:  # it would displace all that follow
@@ -176,3 +178,6 @@ def _add_sparse(layer: Layer, file: Source, sectors: int | None, is_last: bool) 
         layer.add_cut(file, [(origin + start, origin + stop) for start, stop in sparse.lost])
     _append(layer, Extent(sparse.sectors, sparse.type, file, has_footer=sparse.has_footer))
     _append_lost(layer, sectors - sparse.sectors)
+    if is_rounded_up:
+        layer.slack = (sparse.sectors - sectors) * SECTOR
+        layer.size = (layer.size or 0) - layer.slack
