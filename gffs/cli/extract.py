@@ -7,12 +7,11 @@ from gffs.cli.rows import trust_row, volume_document, volume_rows
 from gffs.custody.trust import Trust
 from gffs.errors import warn
 from gffs.heal.choice import HealerChoice
-from gffs.outputs.folder import OutputFolder
 from gffs.proof.evidence import Evidence
 from gffs.text import counted, size_text
 from gffs.view.view import View
 from gffs.volumes import require_parser
-from gffs.volumes.extraction import MANIFEST, extract
+from gffs.volumes.extraction import MANIFEST, extract, open_folder
 
 
 @click.command()
@@ -57,7 +56,7 @@ def command(
     with ExitStack() as stack:
         evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside))
         healers, files = healing.open(evidence, jobs, stack)
-        out = stack.enter_context(OutputFolder(folder, [*evidence.files, *files], force, MANIFEST))
+        out = stack.enter_context(open_folder(folder, [*evidence.files, *files], force))
         view = stack.enter_context(View(evidence, jobs, healers, refuse_unacquired))
         with console.progress("Extracting", quiet) as progress:
             done = extract(view, out, paths, progress)

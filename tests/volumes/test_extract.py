@@ -13,10 +13,9 @@ import pytest
 
 import gffs
 from gffs.errors import Shortage
-from gffs.outputs.folder import OutputFolder
 from gffs.proof.evidence import Evidence
 from gffs.view.view import View
-from gffs.volumes.extraction import MANIFEST, extract
+from gffs.volumes.extraction import extract, open_folder
 from gffs.volumes.tree import client
 from tests.lab import SECTOR, damage, refusal, result, run, tool
 from tests.volumes import disks
@@ -90,7 +89,7 @@ def test_a_walk_that_differs_after_the_scan_is_refused(tmp_path):
     with (
         Evidence.open(str(image), str(matrix)) as evidence,
         View(evidence, 1) as view,
-        OutputFolder(str(tmp_path / "out"), [], False, MANIFEST) as out,
+        open_folder(str(tmp_path / "out"), [], False) as out,
     ):
 
         def spoil_the_first_folder(*_):

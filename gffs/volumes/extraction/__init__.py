@@ -1,21 +1,28 @@
 """Writes the files of an image into a folder, with a manifest. Only proven ones get their name."""
 
 import csv
+import os
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing, suppress
-from functools import reduce
+from functools import partial, reduce
 from itertools import islice
 
 from gffs.errors import InputError
 from gffs.outputs.folder import OutputFolder
 from gffs.parallel import Progress, ahead
 from gffs.view.view import View
+from gffs.volumes.extraction.manifest import COLUMNS, MANIFEST, EarlierManifest
 from gffs.volumes.extraction.walk import Found, Walk
-from gffs.volumes.extraction.writer import COLUMNS, Extracted, Writer
+from gffs.volumes.extraction.writer import Extracted, Writer
 from gffs.volumes.tree.catalog import Catalog, Failure, File
 
-MANIFEST = "manifest.csv"
+__all__ = ["MANIFEST", "extract", "open_folder"]
+
 _FOUND_AHEAD = 1024
+
+
+def open_folder(target: str, inputs: Sequence[str], force: bool) -> OutputFolder:
+    return OutputFolder(target, inputs, force, MANIFEST, EarlierManifest)
 
 
 def _room_needed(catalog: Catalog, paths: Sequence[str]) -> int:
@@ -61,6 +68,10 @@ def extract(view: View, out: OutputFolder, paths: Sequence[str], progress: Progr
     with ExitStack() as stack:
         catalog = stack.enter_context(closing(Catalog(view)))
         volumes = catalog.volumes.values()
+        if catalog.problem and not catalog.problem.is_damage and not volumes:
+            raise InputError(
+                f"{name}: its volumes cannot be listed ({catalog.problem.text}); use `gffs mount`"
+            )
         if not (catalog.problem or any(each.has_files for each in volumes)):
             why = "; ".join(f"volume {v.name}: {v.problem.text}" for v in volumes if v.problem)
             raise InputError(
@@ -68,8 +79,9 @@ def extract(view: View, out: OutputFolder, paths: Sequence[str], progress: Progr
             )
         out.reserve(view.size, lambda: _room_needed(catalog, paths))
         stack.enter_context(out.reporting())
+        in_draft = partial(os.open, mode=0o666, dir_fd=out.cursor.enter(""))
         manifest = stack.enter_context(
-            open(out.draft + MANIFEST, "x", encoding="utf-8", newline="")
+            open(MANIFEST, "x", encoding="utf-8", newline="", opener=in_draft)
         )
         rows = csv.writer(manifest, lineterminator="\n")
         rows.writerow(COLUMNS)

@@ -1,6 +1,8 @@
 """Goes through the files of an image that are wanted."""
 
+import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from gffs.volumes.tree.catalog import Area, Catalog, Failure, File, Name
@@ -22,12 +24,19 @@ class Found:
         return isinstance(self.file, Problem) and self.file.is_damage
 
 
+def _names_of(path: str) -> list[str]:
+    """The bytes of an argument are taken as UTF-8 if they can be, and else as the locale says."""
+    with suppress(UnicodeError):
+        path = os.fsencode(path).decode()
+    return [name for name in path.split("/") if name not in ("", ".")]
+
+
 class Walk:
     """The wanted files of all volumes, each folder before what is in it."""
 
     def __init__(self, catalog: Catalog, paths: Sequence[str]) -> None:
         self._catalog = catalog
-        self._paths = {path: [w for w in path.split("/") if w not in ("", ".")] for path in paths}
+        self._paths = {path: _names_of(path) for path in paths}
         self.unmatched = set(paths)
 
     def _wanted(self, words: list[str]) -> bool | None:

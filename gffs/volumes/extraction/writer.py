@@ -7,9 +7,11 @@ import re
 import stat
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from gffs.outputs.cursor import encoded
 from gffs.outputs.folder import OutputFolder
 from gffs.parallel import Progress
 from gffs.text import csv_cell, exact_time_text
@@ -28,10 +30,6 @@ from gffs.volumes.tree.names import escaped, marked, safe_name, safe_target
 
 T = TypeVar("T")
 
-COLUMNS = (
-    *("path", "inode", "size", "modified", "accessed", "changed", "created", "sha256", "status"),
-    *("type", "written_as", "note"),
-)
 _PIECE = 1 << 20
 _ZEROS = memoryview(bytes(_PIECE))
 _NOT_PORTABLE = re.compile(r'[\0-\x1f"*:<>?\\|]|[. ]$')
@@ -60,7 +58,7 @@ class Writer:
     def __init__(self, view: View, catalog: Catalog, out: OutputFolder, progress: Progress) -> None:
         self._view = view
         self._catalog = catalog
-        self._out = out
+        self._cursor = out.cursor
         self._progress = progress
         self._buffer = memoryview(bytearray(_PIECE))
         self._places = {"": ""}
@@ -76,21 +74,29 @@ class Writer:
         self._view.scan()
         return True
 
-    def _created(self, path: str, inode: int, make: Callable[[str], T]) -> tuple[str, T]:
-        """Takes another name where the target's file system refuses one, or takes two for one."""
+    def _created(self, path: str, inode: int, make: Callable[[int, bytes], T]) -> tuple[str, T]:
+        """Takes another name where the target's file system refuses one, or takes two for one.
+
+        `make` gets the descriptor of a folder, and a name in it.
+        """
         parent, _, name = path.rpartition("/")
         folder = self._folder(parent)
         try:
-            return (place := folder + name), make(self._out.draft + place)
+            return (place := folder + name), make(*self._cursor.beside(place))
         except OSError as error:
             if error.errno not in _NAME_ERRORS:
                 raise
         place = folder + marked(escaped(name, _NOT_PORTABLE), str(inode))
-        return place, make(self._out.draft + place)
+        return place, make(*self._cursor.beside(place))
 
     def _folder(self, path: str, inode: int = 0) -> str:
-        if path not in self._places:
-            self._places[path] = self._created(path, inode, os.mkdir)[0] + "/"
+        missing, above = [], path
+        while above not in self._places:
+            missing.append(above)
+            above = above.rpartition("/")[0]
+        for each in reversed(missing):
+            place, _ = self._created(each, inode, lambda at, name: os.mkdir(name, dir_fd=at))
+            self._places[each] = place + "/"
         return self._places[path]
 
     def write(self, found: Found) -> list[object] | None:
@@ -107,11 +113,13 @@ class Writer:
                 return None
             if file.target is not None:
                 kind, note = "link", f"to {file.target}"
-                target = safe_target(file.target, found.path.split("/")[1:-1])
+                target = encoded(safe_target(file.target, found.path.split("/")[1:-1]))
                 place = self._created(
-                    found.path, file.name.inode, lambda at: os.symlink(target, at)
+                    found.path,
+                    file.name.inode,
+                    lambda at, name: os.symlink(target, name, dir_fd=at),
                 )[0]
-                _set_times(self._out.draft + place, file)
+                self._set_times(place, file)
             else:
                 kind = SPECIAL_TYPES.get(stat.S_IFMT(file.mode), kind)
                 place, digest, status, note = self._file(found, file)
@@ -136,7 +144,9 @@ class Writer:
         """Where it was written, its digest, its status and a note."""
         path = f"streams/{found.path}" if found.kind == "stream" else found.path
         mode = 0o666 | file.mode & 0o111
-        place, fd = self._created(path, file.name.inode, lambda at: os.open(at, _NEW_FILE, mode))
+        place, fd = self._created(
+            path, file.name.inode, lambda at, name: os.open(name, _NEW_FILE, mode, dir_fd=at)
+        )
         try:
             before = self.result.bytes
             digest, is_healed, problem = self._content(file, fd)
@@ -145,24 +155,42 @@ class Writer:
                 digest, is_healed, problem = self._content(file, fd)
             if problem:
                 self.result.bytes = before
-            _set_times(fd, file)
         except BaseException:
-            os.unlink(self._out.draft + place)
+            self._remove(place)
             raise
         finally:
             os.close(fd)
+        self._set_times(place, file)
         if not problem:
             return place, digest, "healed" if is_healed else "proven", ""
-        status, draft = "damaged" if problem.is_damage else "unreadable", self._out.draft + place
+        status = "damaged" if problem.is_damage else "unreadable"
         if problem is not _DAMAGED:
-            os.unlink(draft)
+            self._remove(place)
             return "", "", status, problem.text
+        place = self._set_aside(place, found, file)
+        return place, "", status, f"{problem.text}, which are zeros in the copy"
+
+    def _remove(self, place: str) -> None:
+        folder, name = self._cursor.beside(place)
+        os.unlink(name, dir_fd=folder)
+
+    def _set_aside(self, place: str, found: Found, file: File) -> str:
+        """Moves a damaged file away from its name, and returns its new place."""
         parent, _, name = f"damaged/{found.path}".rpartition("/")
         name = f"{marked(name, str(file.name.inode))[:200]}.damaged"
-        place = self._created(
-            f"{parent}/{safe_name(name)}", file.name.inode, lambda at: os.rename(draft, at)
-        )[0]
-        return place, "", status, f"{problem.text}, which are zeros in the copy"
+        folder, old = self._cursor.beside(place)
+        folder = os.dup(folder)  # the cursor moves on
+        try:
+            return self._created(
+                f"{parent}/{safe_name(name)}",
+                file.name.inode,
+                lambda at, new: os.rename(old, new, src_dir_fd=folder, dst_dir_fd=at),
+            )[0]
+        except OSError:
+            self._remove(place)
+            raise
+        finally:
+            os.close(folder)
 
     def _content(self, file: File, fd: int) -> tuple[str, bool, Problem | None]:
         digest, is_healed, problem, end = hashlib.sha256(), False, None, 0
@@ -200,15 +228,13 @@ class Writer:
 
     def finish(self) -> None:
         for place, file in reversed(self._folder_times):
-            _set_times(self._out.draft + place, file)
+            self._set_times(place.removesuffix("/"), file)
 
-
-def _set_times(where: str | int, file: File) -> None:
-    accessed, modified, _, _ = file.times
-    if modified is None:
-        return
-    times = modified if accessed is None else accessed, modified
-    try:
-        os.utime(where, ns=times, follow_symlinks=isinstance(where, int))
-    except (OSError, OverflowError):
-        return  # the manifest has them
+    def _set_times(self, place: str, file: File) -> None:
+        accessed, modified, _, _ = file.times
+        if modified is None:
+            return
+        times = modified if accessed is None else accessed, modified
+        folder, name = self._cursor.beside(place)
+        with suppress(OSError, OverflowError):  # the manifest has them
+            os.utime(name, ns=times, dir_fd=folder, follow_symlinks=False)
