@@ -4,15 +4,16 @@ import errno
 import os
 import resource
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import count
 
 import pytest
 
 import gffs
 from gffs.errors import Shortage, shortage_behind
 from gffs.sources.outages import Fault, Kind, Retries
-from gffs.sources.raw import RawSource
-from tests.lab import GFFS, MIB, random_image, refusal, tool
+from gffs.sources.raw import RawSource, open_read_only
+from tests.lab import GFFS, MIB, corpus, random_image, refusal, tool
 
 
 @pytest.fixture(autouse=True)
@@ -21,16 +22,16 @@ def no_waiting(monkeypatch):
 
 
 @contextmanager
-def spare_descriptors(count):
+def spare_descriptors(spare):
     """Leaves this process just so many descriptors to open."""
     limits, held = resource.getrlimit(resource.RLIMIT_NOFILE), []
     highest = max(map(int, os.listdir("/proc/self/fd")))
-    resource.setrlimit(resource.RLIMIT_NOFILE, (highest + count + 1, limits[1]))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (highest + spare + 1, limits[1]))
     try:
         with pytest.raises(OSError, match="Too many"):
             while True:
                 held.append(os.open(os.devnull, os.O_RDONLY))
-        for _ in range(count):
+        for _ in range(spare):
             os.close(held.pop())
         yield
     finally:
@@ -55,9 +56,9 @@ def test_with_few_descriptors_an_intact_image_is_intact_or_has_no_verdict(tmp_pa
     gffs.seal(image, matrix := tmp_path / "matrix")
     gffs.verify(image, matrix)
     outcomes = set()
-    for count in range(8):
+    for spare in range(8):
         try:
-            with spare_descriptors(count):
+            with spare_descriptors(spare):
                 report = gffs.verify(image, matrix)
         except gffs.InputError as error:
             assert "ulimit -n" in str(error)
@@ -66,6 +67,26 @@ def test_with_few_descriptors_an_intact_image_is_intact_or_has_no_verdict(tmp_pa
             assert not (report.container_damage or report.matrix_damaged)
             outcomes.add(report.verdict)
     assert outcomes == {"refused", "intact"}
+
+
+def test_a_read_that_libewf_passes_over_is_no_lost_chunk(tmp_path, monkeypatch):
+    image = corpus("ex01/zeros_128s_compressed.Ex01")
+    gffs.seal(image, matrix := tmp_path / "matrix")
+    for failing in count():
+        calls = count()
+
+        def opening(*arguments, calls=calls, failing=failing):
+            if next(calls) == failing:
+                raise OSError(errno.ENFILE, os.strerror(errno.ENFILE))
+            return open_read_only(*arguments)
+
+        monkeypatch.setattr("gffs.sources.raw.open_read_only", opening)
+        with suppress(Shortage):
+            report = gffs.verify(image, matrix)
+            assert (report.verdict, len(report.container_damage)) == ("intact", 0)
+        if next(calls) <= failing:
+            break
+    assert failing > 5
 
 
 def test_the_page_cache_does_not_answer_for_the_medium_for_lack_of_a_descriptor(case):

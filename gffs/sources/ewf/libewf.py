@@ -26,6 +26,11 @@ class Rejected(Unreadable):
     """The segments could be read, but libewf makes no sense of them."""
 
 
+def _outage_in(errors: list[InputError]) -> Outage | None:
+    """libewf may carry on after a read that failed, and take what it could not read for lost."""
+    return errors[0] if errors and isinstance(errors[0], Outage) else None
+
+
 class _Cursor:
     """The file object that libewf wants. It keeps the last error, which libewf would bury."""
 
@@ -36,21 +41,27 @@ class _Cursor:
         self._position = 0
 
     def read(self, size: int) -> bytes:
-        size = max(0, min(size, self._source.size - self._position))
         try:
-            data = self._source.read(self._position, size)
+            return self._read(max(0, min(size, self._source.size - self._position)))
         except InputError as error:
-            self._errors[:] = [error]
+            self._keep(error)
             raise
         except MemoryError as error:
-            self._errors[:] = filter(None, [shortage_behind(error, self._source.name)])
+            self._keep(shortage_behind(error, self._source.name))
             raise
+
+    def _read(self, size: int) -> bytes:
+        data = self._source.read(self._position, size)
         if self._position < _HEADER <= self._source.size:
             renumbered = self._source.read(0, _HEADER - 2) + self._number.to_bytes(2, "little")
             header = renumbered[self._position :][:size]
             data = header + data[len(header) :]
         self._position += size
         return data
+
+    def _keep(self, error: InputError | None) -> None:
+        if error and not _outage_in(self._errors):
+            self._errors[:] = [error]
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> None:
         self._position = offset + (0, self._position, self._source.size)[whence]
@@ -101,13 +112,16 @@ class Media(Source):
         try:
             handle.open_file_objects([_Cursor(*part, errors) for part in self._parts])
         except (OSError, MemoryError) as error:
-            if errors and isinstance(errors[0], Outage):
-                raise errors[0] from None
+            if outage := _outage_in(errors):
+                raise outage from None
             require_spare_memory(self.name)
             why = errors[0].cause if errors and isinstance(errors[0], Unreadable) else None
             if why:
                 raise Unreadable(self.name, why, local=False) from None
             raise Rejected(self.name, _first_cause(error), local=False) from None
+        if outage := _outage_in(errors):
+            handle.close()
+            raise outage
         return handle, errors
 
     def read_into(self, offset: int, out: memoryview) -> None:
@@ -121,7 +135,10 @@ class Media(Source):
             for at in range(0, len(out), _PIECE):
                 self._fill(handle, errors, offset + at, out[at : at + _PIECE])
         finally:
-            self._idle.put((handle, errors))
+            if _outage_in(errors):
+                handle.close()  # it may remember chunks as lost
+            else:
+                self._idle.put((handle, errors))
 
     def _fill(self, handle: Any, errors: list[InputError], offset: int, out: memoryview) -> None:
         errors.clear()
@@ -135,6 +152,8 @@ class Media(Source):
                 raise Unreadable(self.name, _first_cause(error)) from None
             start = int(lost[1]) // self.chunk_size * self.chunk_size
             raise Missing(self.name, range(start, start + self.chunk_size)) from None
+        if outage := _outage_in(errors):
+            raise outage
         if len(data) != len(out):
             raise Unreadable(self.name, "libewf returned too few bytes")
         out[:] = data
