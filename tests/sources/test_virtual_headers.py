@@ -93,6 +93,9 @@ def test_snapshots_are_said_to_lie_outside_the_seal(disk):
     for done in (run("seal", disk, "--inside"), run("verify", disk)):
         assert "1 internal snapshot; snapshots lie outside the seal" in done.stderr
     assert "without its 1 internal snapshot" in done.stdout
+    run("seal", disk, "--force")
+    os.truncate(disk, disk.stat().st_size - 1)
+    assert "snapshot" not in run("verify", disk, code=1).stderr
 
 
 @pytest.mark.parametrize("options", [[], ["-c"]])

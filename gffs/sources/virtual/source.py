@@ -123,6 +123,8 @@ class VirtualDisk(Source):
                 f"geometry of this VHD does, and does not cover the last "
                 f"{self.size - original.size:,} bytes; seal it again to cover them"
             )
+        if original.size != self.size:
+            return  # the matrix may well be that of the file, and this reading only a trial
         self._give_notices()
         for layer in self._layers:
             for doubt in layer.doubts:
