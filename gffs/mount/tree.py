@@ -101,10 +101,8 @@ class Tree:
         return self.files if self.files and path.split("/", 2)[1] in TOPS else None
 
     def _snapshot(self, path: str) -> _Snapshot:
-        view = self.view
         with self._lock:
-            flags = view.evidence.matrix.damaged, view.evidence.has_changed()
-            state = view.findings.version, view.zero_filled.version, view.checked(), flags
+            state = self.view.report_version()
             if path not in self._latest or self._latest[path].state != state:
                 chunks = render(self._audits[path], self.view.report())
                 self._latest[path] = _Snapshot(chunks, state)

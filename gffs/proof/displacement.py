@@ -1,17 +1,21 @@
-"""Looks for data that stands at another place than it was sealed at. It gives hints, no proofs."""
+"""Looks for data that stands at another place than it was sealed at."""
 
 import threading
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from gffs.codes.code import Numbers
-from gffs.matrix.file import Matrix
+from gffs.intervals import Intervals
+from gffs.matrix.hashing import rows_equal
+from gffs.proof import moves
 from gffs.proof.findings import Findings
+from gffs.proof.healers import Copy
 from gffs.proof.landmarks import Landmarks
+from gffs.proof.prover import Prover
 from gffs.proof.runs import CORRUPT, SUSPECT
 from gffs.sources.sectors import read_sectors
-from gffs.sources.source import Source
 
 _WHOLE_REGION = 1 << 40
 _NEAR_REGION = 4 << 30
@@ -22,10 +26,11 @@ _MOST_PROBES = 16
 class Displacement:
     """The probe for shifts. With `near`, it spares a lazy mount the reading of the whole matrix."""
 
-    def __init__(self, source: Source, matrix: Matrix, near: bool = False) -> None:
-        self._source = source
-        self._matrix = matrix
-        self._sector = matrix.parameters.sector_size
+    def __init__(self, prover: Prover, near: bool = False) -> None:
+        self._prover = prover
+        self._source = prover.source
+        self._matrix = prover.matrix
+        self._sector = prover.matrix.parameters.sector_size
         self._region = _NEAR_REGION if near else _WHOLE_REGION
         self._held: tuple[int, Landmarks] | None = None
         self._lock = threading.Lock()
@@ -63,7 +68,7 @@ class Displacement:
         return list(dict.fromkeys([0, *(hint % self._sector for hint in self.hints)]))
 
     def is_displaced(self, findings: Findings) -> bool:
-        """Whether a long stretch that failed holds what is missing from another one."""
+        """Whether a long stretch that failed holds data that has moved there from another one."""
         span = self._matrix.parameters.span
         runs = findings.runs()[0]
         failed = np.isin(runs.reasons, (CORRUPT, SUSPECT)) & (runs.counts >= (span or 0) // 2)
@@ -73,11 +78,73 @@ class Displacement:
         steps = np.arange(0, ends[-1], max(span, ends[-1] // _MOST_PROBES))
         which = np.searchsorted(ends, steps, "right")
         places = (firsts[which] + steps - (ends - runs.counts[failed])[which]) * self._sector
+        changes = moves.Changes(self._matrix.layout, findings)
         for offset in places.tolist():
             for phase in self.phases():
                 for shift in self.shifts_at(offset + phase)[:8].tolist():
-                    home = (offset - shift) // self._sector + span
-                    at = np.searchsorted(runs.firsts, home + span) - 1
-                    if at >= 0 and runs.firsts[at] + runs.counts[at] > home - span:
+                    home = -(-(offset + phase - shift) // (span * self._sector)) * span
+                    spans = [range(at, at + span) for at in (home - span, home, home + span)]
+                    if self._have_moved(spans, shift, changes):
                         return True
         return False
+
+    def _have_moved(self, spans: list[range], shift: int, changes: moves.Changes) -> bool:
+        """Whether any sectors of these spans are shown to have moved by `shift` bytes."""
+        prover, hasher = self._prover, self._prover.hasher
+        matching, numbers, telling, changed = Intervals(), [], [], []
+        for span in spans:
+            sectors = range(span.start, min(span.stop, prover.layout.sectors))
+            if sectors.start < 0 or not sectors:
+                continue
+            there, here = prover.buffer(sectors), prover.buffer(sectors)
+            if not Copy(self._source, shift).fill(sectors.start, there, self._sector).all():
+                continue
+            if not prover.spans_match(sectors.start, hasher.leaves(there)):
+                continue
+            prover.read(sectors, here)
+            sealed = hasher.digests(there)
+            matching |= Intervals([sectors.start], [sectors.stop])
+            numbers.append(np.array(sectors))
+            telling.append(moves.distinctive(hasher, self._sector, sealed))
+            changed.append(~rows_equal(sealed, hasher.digests(here)))
+        if not matching:
+            return False
+        departed = moves.departed(np.concatenate(telling), np.concatenate(changed))
+        gone = np.concatenate(numbers)[departed]
+        return bool(changes.moved(matching, shift).touching(gone, gone + 1).any())
+
+
+def bridge_gaps(prover: Prover, changes: moves.Changes, pulse: Callable[[], None]) -> None:
+    """Proves the bundles between two stretches that moved by one shift at that shift too.
+
+    Blank space moves without changing, so no healer has looked at it. Once it is proven, one
+    explanation covers both stretches.
+    """
+    explanations, layout = prover.healers.explanations, prover.layout
+    for shift, gap in list(explanations.gaps(changes)):
+        for bundle in layout.bundles_of(gap):
+            pulse()
+            sectors = layout.bundle(bundle)
+            if not _stands_at(prover, bundle, shift):
+                break
+            everything = np.ones(len(sectors), bool)
+            explanations.add_shift(shift, sectors.start, everything, ~everything)
+
+
+def _stands_at(prover: Prover, bundle: int, shift: int) -> bool:
+    """Whether the sealed content of a whole bundle stands `shift` bytes later."""
+    sectors = prover.layout.bundle(bundle)
+    where = prover.layout.bytes_of(sectors)
+    if where.start + shift < 0 or where.stop + shift > prover.source.size:
+        return False
+    is_blank = prover.layout.is_whole(bundle) and prover.is_sealed_as_zeros(bundle)
+    if is_blank and prover.source.is_hole(where.start + shift, len(where)):
+        return True
+    data, sector_size = prover.scratch(sectors, "bridge"), prover.layout.parameters.sector_size
+    if not Copy(prover.source, shift).fill(sectors.start, data, sector_size).all():
+        return False
+    if is_blank:
+        return not data.max()
+    stored = prover.matrix.cells(bundle)
+    cells = prover.hasher.cells(prover.hasher.leaves(data))
+    return stored is not None and bool(rows_equal(cells, stored).all())

@@ -1,20 +1,29 @@
-"""What happened to the sectors that were healed, where their healing tells."""
+"""What happened to the sectors that were healed, where their healing tells.
+
+An explanation covers only sectors that were themselves proven in the way that it says.
+"""
 
 import threading
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from gffs.codes.code import Mask
 from gffs.codes.shiftxor import Bytes
+from gffs.intervals import Intervals
+from gffs.proof.moves import Changes, touched
 
 BIT, BYTE = "bit flip", "changed byte"
 ZEROS, ONES = "sealed as zeros", "sealed as 0xFF"
 DISPLACED, ELSEWHERE = "displaced", "stands elsewhere"
 
 _MOST = 250_000
+
+_AtShift = tuple[Intervals, Intervals]
+"""The matching and the departed sectors of one bundle."""
 
 
 @dataclass(frozen=True)
@@ -55,45 +64,96 @@ def small_change(offset: int, sealed: Bytes, found: Bytes) -> Cause | None:
 
 
 class Explanations:
-    """The explanations so far. Any thread may call anything."""
+    """What has been proven about healed sectors so far. Any thread may call anything.
+
+    Whether data that stands at a shift has moved there depends on what is found at the other
+    place, so that is decided only when the explanations are asked for.
+    """
 
     def __init__(self) -> None:
         self._runs: dict[int, tuple[int, Cause]] = {}
+        self._by_shift: defaultdict[int, dict[int, _AtShift]] = defaultdict(dict)
         self._lock = threading.Lock()
 
     def add(self, first: int, sectors: Mask, cause: Cause) -> None:
-        """`sectors` counts from `first`."""
-        edges = (np.flatnonzero(np.diff(sectors, prepend=False, append=False)) + first).tolist()
-        if cause.how == DISPLACED and edges:  # what is between moved too, and only looks the same
-            edges = [edges[0], edges[-1]]
+        """`sectors` counts from `first`. The cause is never a displacement: see `add_shift`."""
         with self._lock:
-            for start, stop in zip(edges[::2], edges[1::2], strict=True):
-                is_longer = stop - start > self._runs.get(start, (0,))[0]
-                if is_longer and (len(self._runs) < _MOST or cause.how == DISPLACED):
+            for start, stop in Intervals.where(sectors).scaled(origin=first):
+                is_shorter = stop - start < self._runs.get(start, (0,))[0]
+                if not is_shorter and len(self._runs) < _MOST:
                     self._runs[start] = stop - start, cause
 
-    def merged(self) -> tuple[Explanation, ...]:
+    def add_shift(self, shift: int, first: int, matching: Mask, departed: Mask) -> None:
+        """The sealed content of the `matching` sectors was proven to stand `shift` bytes later.
+
+        The `departed` ones among them have distinctive content, which is gone from its own place.
+        Both count from `first`, the start of a bundle.
+        """
+        matched, left = (Intervals.where(m).scaled(origin=first) for m in (matching, departed))
+        with self._lock:
+            if before := self._by_shift[shift].get(first):
+                matched, left = matched | before[0], left | before[1]
+            self._by_shift[shift][first] = matched, left
+
+    def _shifts(self, changes: Changes) -> Iterator[tuple[int, Intervals, Intervals]]:
+        """Each shift, the sectors that match at it, and those of them that are shown to move."""
+        with self._lock:
+            held = {shift: list(bundles.values()) for shift, bundles in self._by_shift.items()}
+        for shift, bundles in sorted(held.items()):
+            matching, departed = map(_union, zip(*bundles, strict=True))
+            yield shift, matching, changes.moved(matching, shift) & departed
+
+    def gaps(self, changes: Changes) -> Iterator[tuple[int, range]]:
+        """Each shift, and sectors between two stretches that moved by it, not yet proven at it."""
+        for shift, matching, moved in self._shifts(changes):
+            stretches = touched(matching, moved)
+            for start, stop in zip(stretches.stops[:-1], stretches.starts[1:], strict=True):
+                yield shift, range(start, stop)
+
+    def merged(self, changes: Changes) -> tuple[Explanation, ...]:
+        """In the order of the disk, and with no sector in two of them.
+
+        A displacement runs from one moved sector to another as long as all between them, blank
+        space included, are proven at the same shift.
+        """
+        found, displaced = [], Intervals()
+        for shift, matching, moved in self._shifts(changes):
+            details = {"shift": shift}
+            if shift % changes.sector_size == 0:
+                details["sectors"] = shift // changes.sector_size
+            runs = _hulls(touched(matching, moved), moved) - displaced
+            found += [Explanation(start, stop - start, DISPLACED, details) for start, stop in runs]
+            displaced |= runs
+        rest = ~displaced
+        for start, stop, cause in self._joined():
+            for first, end in rest.within(start, stop):
+                found.append(Explanation(first, end - first, cause.how, cause.details))
+        return tuple(sorted(found, key=lambda each: each.first))
+
+    def _joined(self) -> list[tuple[int, int, Cause]]:
+        """The runs without overlaps, and joined where two of one cause meet."""
         with self._lock:
             runs = sorted(self._runs.items())
-        return tuple(_merged(Explanation(at, n, c.how, c.details) for at, (n, c) in runs))
+        joined: list[tuple[int, int, Cause]] = []
+        reached = 0
+        for start, (count, cause) in runs:
+            if start + count <= reached:
+                continue
+            if joined and start <= reached and joined[-1][2] == cause:
+                joined[-1] = joined[-1][0], start + count, cause
+            else:
+                joined.append((max(start, reached), start + count, cause))
+            reached = start + count
+        return joined
 
 
-def _merged(runs: Iterator[Explanation]) -> list[Explanation]:
-    """One shift is one explanation, whatever blank space lies within it."""
-    merged: list[Explanation] = []
-    moved = None  # the last displacement, while only blank space has followed it
-    for run in runs:
-        at = moved if run.how == DISPLACED and moved is not None else len(merged) - 1
-        last = merged[at] if merged else None
-        is_alike = last is not None and (last.how, last.details) == (run.how, run.details)
-        if last and is_alike and (at == moved or run.first <= last.first + last.count):
-            count = max(last.count, run.first + run.count - last.first)
-            merged[at:] = [replace(last, count=count)]
-            continue
-        host = merged[moved] if moved is not None else None
-        if host and run.how in (ZEROS, ONES) and run.first + run.count <= host.first + host.count:
-            continue
-        merged.append(run)
-        if run.how not in (ZEROS, ONES):
-            moved = len(merged) - 1 if run.how == DISPLACED else None
-    return merged
+def _union(parts: Sequence[Intervals]) -> Intervals:
+    starts, stops = [each.starts for each in parts], [each.stops for each in parts]
+    return Intervals(np.concatenate(starts), np.concatenate(stops))
+
+
+def _hulls(stretches: Intervals, inner: Intervals) -> Intervals:
+    """Each stretch, cut back to the first and the last of the `inner` sectors within it."""
+    firsts = np.searchsorted(inner.starts, stretches.starts)
+    lasts = np.searchsorted(inner.stops, stretches.stops, "right") - 1
+    return Intervals(inner.starts[firsts], inner.stops[lasts])

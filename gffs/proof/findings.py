@@ -51,8 +51,8 @@ class Findings:
 
     def __init__(self, layout: Layout) -> None:
         self.checked = 0
-        self.checked_until = 0.0
-        """The time by which each of the checked sectors had been read."""
+        self.read_until = 0.0
+        """The time by which each checked sector had been read, and each finding made."""
         self.likely_other_image = False
         self.looks_displaced = False
         self.version = 0
@@ -85,7 +85,10 @@ class Findings:
             old = expand(edges, start, stop)
             kept = np.where(state == INTACT, old, state & HEALED | CORRUPT)
             new = np.where(old & REASON == CORRUPT, kept, state)
-            if (new == old).all():
+            is_news = bool((new != old).any())
+            if is_news or state.any():
+                self._note_the_time()
+            if not is_news:
                 return False
             after = edges_of(expand(edges, stop, stop + 1), stop)
             parts = edges[edges < start << 4], edges_of(new, start), after
@@ -99,9 +102,7 @@ class Findings:
     def record_runs(self, runs: Runs) -> None:
         """Takes quarantined runs."""
         for first, count, reason in zip(runs.firsts, runs.counts, runs.reasons, strict=True):
-            for part in (
-                cut(range(first, first + count), self._stripe) if reason != UNACQUIRED else ()
-            ):
+            for part in cut(range(first, first + count), self._stripe):
                 self.record(part.start, np.full(len(part), reason, np.uint8))
 
     def record_stripe(self, stripe: int, edges: Edges) -> None:
@@ -110,6 +111,9 @@ class Findings:
         if edges.any() or stripe in self._edges:
             self.record(sectors.start, expand(edges, 0, len(sectors)))
         self.mark_checked(sectors)
+
+    def _note_the_time(self) -> None:
+        self.read_until = max(self.read_until, time.time())
 
     def _set_stripe(self, stripe: int, edges: Edges) -> None:
         with self._lock:
@@ -132,7 +136,7 @@ class Findings:
             short = -len(sectors) % self._block * unchecked[stop - 1]
             if newly := unchecked.count(1, first, stop):
                 self.checked += newly * self._block - short
-                self.checked_until = time.time()
+                self._note_the_time()
             unchecked[first:stop] = bytes(stop - first)
             if 1 not in unchecked:
                 self._unchecked[stripe] = None
@@ -152,14 +156,16 @@ class Findings:
     def runs(self, lasting: "Findings | None" = None) -> tuple[Runs, Runs]:
         """The quarantined and the healed runs, sorted and merged.
 
-        What `lasting` has in quarantine is there even if it has recovered here.
+        What `lasting` has in quarantine is there even if it has recovered here. Its unacquired
+        sectors are left out, since nothing was found against them.
         """
         with self._lock:
             stripes = dict(self._edges)
         for stripe, edges in dict(lasting._edges if lasting else {}).items():
             count = len(self._layout.stripe(stripe))
             own, kept = expand(stripes.get(stripe, _CLEAN), 0, count), expand(edges, 0, count)
-            stripes[stripe] = edges_of(np.where(is_quarantined(own) | (kept == INTACT), own, kept))
+            stands = is_quarantined(own) | (kept == INTACT) | (kept == UNACQUIRED)
+            stripes[stripe] = edges_of(np.where(stands, own, kept))
         starts, states = [np.zeros(1, np.int64)], [np.zeros(1, np.uint8)]
         for stripe, edges in sorted(stripes.items()):
             sectors = self._layout.stripe(stripe)

@@ -20,7 +20,8 @@ class Offer(Protocol):
 
     @property
     def cause(self) -> Cause | None:
-        """What has happened to those for which it proves right."""
+        """What has happened to those for which it proves right. A displacement is only a claim
+        so far: `moves` decides."""
 
     def fill(self, first: int, out: Bytes, sector_size: int) -> Mask:
         """Puts its version of the sectors from `first` on into `out`; says which ones it has."""

@@ -11,7 +11,8 @@ from gffs.codes.shiftxor import Bytes
 from gffs.matrix.file import Matrix
 from gffs.matrix.hashing import Hasher, rows_equal
 from gffs.matrix.image_digests import ImageDigests
-from gffs.proof.explanations import DISPLACED, small_change
+from gffs.proof import moves
+from gffs.proof.explanations import DISPLACED, ELSEWHERE, ONES, ZEROS, Cause, small_change
 from gffs.proof.healers import NO_HEALERS, Healers, Offer
 from gffs.proof.knowledge import Knowledge
 from gffs.proof.restoring import Restorer
@@ -280,16 +281,36 @@ class Prover:
         return known.standing != before
 
     def _explain(self, known: Knowledge, offer: Offer, healed: Mask) -> None:
-        explanations, start = self.healers.explanations, known.sectors.start
+        explanations, start, cause = self.healers.explanations, known.sectors.start, offer.cause
+        if cause is not None and cause.how == DISPLACED:
+            self._explain_shift(known, offer, cause.details["shift"], healed)
+            return
         changed = np.flatnonzero(healed & (known.state & REASON == CORRUPT))
-        is_moved = offer.cause is not None and offer.cause.how == DISPLACED
-        for row in changed.tolist() if len(changed) <= _MOST_COMPARED and not is_moved else ():
+        for row in changed.tolist() if len(changed) <= _MOST_COMPARED else ():
             sector = range(start + row, start + row + 1)
             sealed, found = self.buffer(sector), self.buffer(sector)
             offer.fill(sector.start, sealed, self._sector)
-            self.read(sector, found)
-            if cause := small_change(sector.start * self._sector, sealed, found):
-                explanations.add(sector.start, np.ones(1, bool), cause)
+            is_proven = rows_equal(self.hasher.digests(sealed), known.digests[row])[0]
+            if not is_proven or self.read(sector, found) is not None:
+                continue
+            if change := small_change(sector.start * self._sector, sealed, found):
+                explanations.add(sector.start, np.ones(1, bool), change)
                 healed[row] = False
-        if offer.cause:
-            explanations.add(start, healed, offer.cause)
+        if cause is not None and cause.details.get("shift") != 0:
+            explanations.add(start, healed, cause)
+
+    def _explain_shift(self, known: Knowledge, offer: Offer, shift: int, healed: Mask) -> None:
+        """Notes what holds whether or not the data has moved, and the evidence for a move."""
+        explanations, start = self.healers.explanations, known.sectors.start
+        zeros = rows_equal(known.digests, self.hasher.zero_digest)
+        ones = rows_equal(known.digests, moves.ones_digest(self.hasher, self._sector))
+        explanations.add(start, healed & zeros, Cause(ZEROS))
+        explanations.add(start, healed & ones, Cause(ONES))
+        explanations.add(start, healed & ~zeros & ~ones, Cause(ELSEWHERE, {"shift": shift}))
+        matching = healed.copy()
+        for rows, _, digests, present in self._candidates(offer, known, ~healed & ~known.unknown):
+            matching[rows] |= present & rows_equal(digests, known.digests[rows])
+        sealed = np.where(known.unknown[:, None], self.hasher.zero_digest, known.digests)
+        telling = matching & moves.distinctive(self.hasher, self._sector, sealed)
+        departed = moves.departed(telling, known.state != INTACT)
+        explanations.add_shift(shift, start, matching, departed)

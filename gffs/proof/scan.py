@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from gffs.errors import warn
 from gffs.matrix.image_digests import ImageDigests
 from gffs.parallel import Progress, no_progress
-from gffs.proof.displacement import Displacement
+from gffs.proof.displacement import Displacement, bridge_gaps
 from gffs.proof.evidence import Evidence
 from gffs.proof.explanations import DISPLACED
 from gffs.proof.findings import Edges, Findings, edges_of
+from gffs.proof.moves import Changes
 from gffs.proof.prover import Prover
 from gffs.proof.report import Report
 from gffs.proof.runs import is_quarantined
@@ -77,21 +78,23 @@ def finish(
 ) -> None:
     """Takes the results of a scan, and does what needs all of them."""
     source, matrix, healers = prover.prover.source, prover.prover.matrix, prover.prover.healers
-    is_foreign = collect(results, findings).is_foreign()
+    alike = collect(results, findings)
     source.check()
     settle_zones(prover, findings, pulse)
     turns = [*filter(None, [healers.rebuilder]), *healers.quick]
     for _ in range(_MOST_ROUNDS):
         due = findings.totals(is_quarantined)
-        if not (due and any(healer.prepare(is_foreign) for healer in turns)):
+        if not (due and any(healer.prepare(alike.shares_little()) for healer in turns)):
             break
         collect(scan_with(prover, due, lambda *_: pulse(), with_parity=True), findings)
         if findings.totals(is_quarantined) != due:
             settle_zones(prover, findings, pulse)
+    changes = Changes(matrix.layout, findings)
+    bridge_gaps(prover.prover, changes, pulse)
     findings.looks_displaced = any(
-        each.how == DISPLACED for each in healers.explanations.merged()
-    ) or Displacement(source, matrix).is_displaced(findings)
-    findings.likely_other_image = is_foreign and not findings.looks_displaced
+        each.how == DISPLACED for each in healers.explanations.merged(changes)
+    ) or Displacement(prover.prover).is_displaced(findings)
+    findings.likely_other_image = alike.is_foreign() and not findings.looks_displaced
 
 
 def conclude(

@@ -22,14 +22,16 @@ from gffs.parallel import Progress, in_order, no_progress
 from gffs.proof import scan
 from gffs.proof.displacement import Displacement
 from gffs.proof.evidence import Evidence
+from gffs.proof.explanations import DISPLACED
 from gffs.proof.findings import Findings
 from gffs.proof.groups import GroupProver
 from gffs.proof.healers import NO_HEALERS, Healers
 from gffs.proof.knowledge import Knowledge
+from gffs.proof.moves import Changes
 from gffs.proof.prover import Prover
 from gffs.proof.report import Report
 from gffs.proof.runs import Run, Runs, States, is_quarantined, runs_of
-from gffs.proof.similarity import sampled_similarity
+from gffs.proof.similarity import Similarity, sampled_similarity, similarity
 from gffs.proof.stripes import StripeProver
 from gffs.view.first_column import FirstColumn
 from gffs.view.pieces import piece_blocks, pieces
@@ -85,6 +87,8 @@ class View:
         self.findings = Findings(layout)
         self.zero_filled = Findings(layout)
         """The sectors for which a reader was given zeros. They never leave the audit."""
+        self._similarity: Similarity | None = None
+        self._compared: set[int] = set()
         self._jobs = jobs
         self._parameters = parameters = layout.parameters
         self._sector = parameters.sector_size
@@ -129,31 +133,58 @@ class View:
         if source.is_remote:
             return
         failed: list[Knowledge] = []
-        is_foreign = sampled_similarity(self._prover, failed.append).is_foreign()
+        self._similarity = sampled_similarity(self._prover, failed.append)
+        shares_little = self._similarity.shares_little()
         for known in failed:
             findings.record(known.sectors.start, known.state)
             findings.mark_checked(known.sectors)
-        if is_foreign:
-            probe = Displacement(source, self.evidence.matrix, near=True)
-            findings.looks_displaced = probe.is_displaced(findings)
-            findings.likely_other_image = not findings.looks_displaced
+        if shares_little:
+            findings.looks_displaced = Displacement(self._prover, near=True).is_displaced(findings)
+            is_foreign = self._similarity.is_foreign()
+            findings.likely_other_image = is_foreign and not findings.looks_displaced
         if not findings.likely_other_image:  # or intact neighbours would be left as suspects
-            for known in failed[: 1 if is_foreign else None]:
+            for known in failed[: 1 if shares_little else None]:
                 self._groups.read(known.sectors, self._prover.buffer(known.sectors))
+
+    def _reconsider_other_image(self, sectors: range) -> None:
+        """Samples may miss the part of the image that is in place, and a later read find it."""
+        bundle = sectors.start // self._parameters.bundle_sectors
+        if self._similarity is None or bundle in self._compared:
+            return
+        self._compared.add(bundle)
+        if not self._prover.is_sealed_as_zeros(bundle):
+            self._similarity += similarity(self._prover, self._prover.prove(bundle))
+            if not self._similarity.is_foreign():
+                self.findings.likely_other_image = False
 
     def checked(self) -> int:
         """The number of sectors that have been checked."""
         self._column.count_loaded()
         return self.findings.checked
 
+    def _read_until(self) -> str:
+        latest = max(self.findings.read_until, self.zero_filled.read_until)
+        return max(self.evidence.opened_at, time_text(latest))
+
+    def report_version(self) -> object:
+        """A value that changes whenever the report does, apart from its own time."""
+        evidence, findings = self.evidence, self.findings
+        counts = findings.version, self.zero_filled.version, self.checked()
+        flags = evidence.matrix.damaged, evidence.has_changed(), findings.likely_other_image
+        return counts, flags, sorted(evidence.source.flaws or ()), self._read_until()
+
     def report(self) -> Report:
         self.checked()
-        start, explained = self.evidence.opened_at, self._prover.healers.explanations.merged()
+        report = self.evidence.report(self.findings, self.zero_filled)
+        explained = self._prover.healers.explanations.merged(Changes(self.layout, self.findings))
+        has_moved = any(each.how == DISPLACED for each in explained)
         return replace(
-            self.evidence.report(self.findings, self.zero_filled),
-            read_from=start,
-            read_until=max(start, time_text(self.findings.checked_until)),
+            report,
+            read_from=self.evidence.opened_at,
+            read_until=self._read_until(),  # taken last, so that it covers all of the above
             explained=explained,
+            looks_displaced=report.looks_displaced or has_moved,
+            likely_other_image=report.likely_other_image and not has_moved,
         )
 
     def forget(self) -> None:
@@ -178,6 +209,8 @@ class View:
             data, state = self._column.read(wanted)
             part[:] = data.data[start % sector :][: len(part)]
             self._follow_findings()
+            if state is None and self.findings.likely_other_image:
+                self._reconsider_other_image(wanted)
             if state is not None:
                 for found, runs in zip(flaws, runs_of(wanted.start, state), strict=True):
                     found.extend(runs)

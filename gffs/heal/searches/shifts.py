@@ -31,7 +31,7 @@ class Shifts:
 
     def __init__(self, prover: Prover) -> None:
         self._prover = prover
-        self._probe = Displacement(prover.source, prover.matrix)
+        self._probe = Displacement(prover)
         self._span = prover.matrix.parameters.span or 0
         self._sector = prover.matrix.parameters.sector_size
         self._recent: list[int] = []
@@ -45,10 +45,7 @@ class Shifts:
         self._lock = threading.Lock()
 
     def _moved(self, shift: int) -> Offer:
-        details = {"shift": shift} | (
-            {} if shift % self._sector else {"sectors": shift // self._sector}
-        )
-        return Copy(self._prover.source, shift, Cause(DISPLACED, details))
+        return Copy(self._prover.source, shift, Cause(DISPLACED, {"shift": shift}))
 
     def _note(self, shift: int) -> None:
         with self._lock:
