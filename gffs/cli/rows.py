@@ -1,11 +1,12 @@
 """The rows with which results are shown to people."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from gffs.audit.formats.wording import (
     RECORDED,
     UNVOUCHED,
+    acquisition_text,
     scheme,
     stamp_text,
     standing,
@@ -16,6 +17,7 @@ from gffs.custody.signatures import Signer
 from gffs.custody.time_stamps import TimeStamp
 from gffs.errors import warn
 from gffs.matrix.summary import Sealed
+from gffs.proof.claims import unvouched
 from gffs.proof.evidence import Evidence
 from gffs.text import counted, printable, size_text
 
@@ -37,6 +39,9 @@ def recorded_rows(digests: Mapping[str, str]) -> Rows:
 
 def sealed_rows(sealed: Sealed, is_new: bool = True) -> Rows:
     sectors = f"{counted(sealed.sectors, 'sector')} of {sealed.sector_size}"
+    notes = dict(sealed.notes)
+    if "acquisition" in notes and not is_new:
+        notes["acquisition"] = acquisition_text(notes["acquisition"], {})
     return [
         ("seal", sealed.seal),
         *(sealed.digests.items() if is_new else recorded_rows(sealed.digests)),
@@ -44,20 +49,19 @@ def sealed_rows(sealed: Sealed, is_new: bool = True) -> Rows:
         ("matrix", f"{sealed.matrix} ({share_of(sealed.matrix_size, sealed.size)})"),
         ("unacquired", unacquired_text(sealed.unacquired_sectors)),
         ("scheme", scheme(sealed.parameters)),
-        *((name.replace("_", " "), text) for name, text in sealed.notes.items()),
+        *((name.replace("_", " "), text) for name, text in notes.items()),
     ]
 
 
 def unvouched_row(authenticated_by: Iterable[str]) -> tuple[str, str]:
-    return "notes", "" if "signature" in authenticated_by else UNVOUCHED
+    return "notes", UNVOUCHED if unvouched(authenticated_by) else ""
 
 
 def signer_rows(signers: Iterable[Signer]) -> Rows:
+    """The standing comes first: the name is the signer's own claim, and may imitate one."""
     for signer in signers:
-        yield (
-            "signed",
-            f"{signer.name}, {signer.time}, key {signer.fingerprint} ({standing(signer)})",
-        )
+        claim = f"{signer.name}, {signer.time}, key {signer.fingerprint}"
+        yield "signed", f"{standing(signer)}: {claim}"
 
 
 def volume_document(volumes: "Iterable[Volume]") -> list[dict[str, object]]:
@@ -82,9 +86,13 @@ def stamp_row(stamp: TimeStamp | None) -> tuple[str, str]:
     return "time stamp", stamp_text(stamp)
 
 
-def trust_row(authenticated_by: Iterable[str]) -> tuple[str, str]:
-    means = " and ".join(authenticated_by)
-    return "trust", f"the matrix was authenticated by its {means}" if means else UNAUTHENTICATED
+def trust_row(authenticated_by: Sequence[str]) -> tuple[str, str]:
+    if not authenticated_by:
+        return "trust", UNAUTHENTICATED
+    text = f"the matrix was authenticated by its {' and '.join(authenticated_by)}"
+    if unvouched(authenticated_by):
+        text += ", which does not vouch for its notes or its list of unacquired sectors"
+    return "trust", text
 
 
 def warn_of_rot(evidence: Evidence) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from gffs.custody.signatures import Signer
 from gffs.custody.time_stamps import TimeStamp
+from gffs.proof import claims
 from gffs.proof.explanations import Explanation
 from gffs.proof.runs import Run, Runs
 
@@ -62,6 +63,17 @@ class Report:
         return [name for name, value in computed.items() if self.digests.get(name, value) != value]
 
     @property
+    def unvouched(self) -> list[str]:
+        """The keys whose values stand outside the seal, with no trusted signature for them."""
+        return claims.unvouched(self.authenticated_by)
+
+    @property
+    def acquisition_digests(self) -> list[claims.AcquisitionDigest]:
+        """They come from the notes, so they have no say in the verdict."""
+        note = self.notes.get("acquisition", "")
+        return claims.acquisition_digests(note, self.computed_digests or {})
+
+    @property
     def sectors(self) -> int:
         return -(-self.size // self.sector_size)
 
@@ -88,6 +100,8 @@ class Report:
             "explained": [each.to_dict() for each in self.explained],
             "container_damage": [asdict(flaw) for flaw in self.container_damage],
             "matrix_losses": list(self.matrix_losses),
+            "unvouched": self.unvouched,
+            "acquisition_digests": [asdict(each) for each in self.acquisition_digests],
         }
 
     def to_dict(self) -> dict[str, Any]:

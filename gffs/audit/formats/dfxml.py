@@ -58,7 +58,14 @@ def _summary(report: Report, listing: Listing | None) -> Iterator[str]:
     ):
         for name, value in values.items():
             yield _element(2, f"gffs:{tag}", value, name=name)
+    for digest in report.acquisition_digests:
+        about = {"name": digest.name, "origin": digest.origin, "matches_now": digest.matches_now}
+        yield _element(2, "gffs:acquisition_digest", digest.value, **about)
+    for key in report.unvouched:
+        yield _element(2, "gffs:unvouched", key)
     remarks = [f"{each.title}. {each.text}" for each in wording.caveats(report, None)]
+    if note := report.notes.get("acquisition"):
+        remarks.append(f"{wording.acquisition_text(note, report.computed_digests or {})}.")
     for remark in filter(
         None, (*remarks, wording.digests_aside(report), wording.notes_aside(report))
     ):

@@ -55,10 +55,12 @@ def row_start(report: Report, row: list[Tile]) -> str:
 
 def legend(report: Report, rows: list[list[Tile]]) -> dict[str, str]:
     """The meaning of each kind of tile that occurs."""
+    if report.checked < report.sectors:
+        clear = "unchanged or unchecked"
+    else:
+        clear = "unchanged when read" if report.source_changed else "proven unchanged"
     meanings = {
-        "clear": "proven unchanged"
-        if report.checked == report.sectors
-        else "unchanged or unchecked",
+        "clear": clear,
         "some": "holds quarantined sectors",
         "all": "wholly quarantined",
         "healed": "holds healed sectors",

@@ -43,10 +43,11 @@ fingerprints that fail point to the sectors that changed, as a row and a column 
 of a table. A checked sector that is not proven unchanged is <em>quarantined</em>: gffs does not
 hand it to other programs. It counts as <em>healed</em> if its original content was recovered from
 spare data, and matched the matrix.</p>
-<p>The <em>seal</em> is one fingerprint of the whole matrix. If it equals the seal that was
-recorded at the time, or a trusted person has signed it, the matrix is the original one. This
-report shows whether sectors changed after sealing. It does not show who or what changed them, nor
-whether the image was a true copy when it was sealed.</p>
+<p>The <em>seal</em> is one fingerprint of all these fingerprints. If it equals the seal that was
+recorded at the time, or a trusted person has signed it, they are the original ones. The case
+details and the list of unacquired sectors are covered only by a signature. This report shows
+whether sectors changed after sealing. It does not show who or what changed them, nor whether the
+image was a true copy when it was sealed.</p>
 """
 
 
@@ -56,7 +57,7 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     if report.sectors:
         yield from _section("map", "Map of the disk", _map(report))
     if listing is not None:
-        yield from _section("files", "Affected files", _files(listing))
+        yield from _section("files", "Affected files", _files(report, listing))
     if has_runs(report):
         yield from _section("runs", "Affected sectors", _runs(report, listing))
     yield from _section("case", "Image and case", _details(report))
@@ -145,9 +146,9 @@ def _tile_text(tile: Tile) -> str:
     return f"Sectors {tile.first} to {tile.first + tile.count - 1}: {found or 'no finding'}"
 
 
-def _files(listing: Listing) -> Iterator[str]:
+def _files(report: Report, listing: Listing) -> Iterator[str]:
     if not listing.files:
-        yield f"<p>{wording.no_files(listing)}</p>\n"
+        yield f"<p>{wording.no_files(report, listing)}</p>\n"
         return
     heads = "Volume", "Inode", "Size", "Affected part (byte positions)", "File"
     yield from _folded("file", heads, "<>><<", map(_file_row, listing.files), len(listing.files))

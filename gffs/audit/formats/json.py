@@ -19,6 +19,8 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     # A signer has no room for another key, and the signature file holds the exact name.
     document["signers"] = [_strict(signer, exact=False) for signer in document["signers"]]
     document["container_damage"] = [_strict(f, exact=False) for f in document["container_damage"]]
+    acquired = document["acquisition_digests"]
+    document["acquisition_digests"] = [_strict(each, exact=False) for each in acquired]
     document["explained"] = map(json.dumps, document["explained"])
     spans = (f'{{"first": {run.first}, "count": {run.count}}}' for run in report.unacquired)
     document["unacquired"] = spans

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from gffs.audit.formats.extents import extents
+from gffs.audit.formats.wording import UNVOUCHED_LIST
 from gffs.proof.report import Report
 from gffs.text import printable
 from gffs.volumes.listing import Listing
@@ -21,7 +22,10 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     if report.healed:
         yield "# Healed sectors are marked +: gffs serves them proven, but the source is damaged.\n"
     if report.unacquired:
-        yield "# Unacquired sectors are marked /: they are as sealed, and hold filler.\n"
+        doubt = f", but {UNVOUCHED_LIST}" if "unacquired" in report.unvouched else ""
+        yield f"# Unacquired sectors are marked /: the matrix lists them as filler{doubt}.\n"
+    if report.source_changed:
+        yield "# The source has been written to since it was opened.\n"
     if report.extra_bytes:
         yield f"# The source has {report.extra_bytes} more bytes, which are not sealed or mapped.\n"
     rest = "+" if complete else "?"

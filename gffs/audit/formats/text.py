@@ -28,7 +28,7 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     if lines := wording.explanation_lines(report):
         sections.append(iter(["What happened:", *(f"  {line}" for line in lines)]))
     if listing is not None:
-        sections.append(_files(listing))
+        sections.append(_files(report, listing))
     sections.append(_caveats(report, listing))
     for section in sections:
         if lines := list(section):
@@ -68,9 +68,9 @@ def _runs(report: Report, listing: Listing | None) -> Iterator[str]:
     yield from _more(count_of(report) - _MOST_RUNS, "run")
 
 
-def _files(listing: Listing) -> Iterator[str]:
+def _files(report: Report, listing: Listing) -> Iterator[str]:
     if not listing.files:
-        yield wording.no_files(listing)
+        yield wording.no_files(report, listing)
         return
     yield f"{counted(len(listing.files), 'affected file')}:"
     for file in listing.files[:_MOST_FILES]:

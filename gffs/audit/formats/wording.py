@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from gffs.audit.formats.extents import only_unacquired
 from gffs.custody.signatures import Signer
 from gffs.custody.time_stamps import TimeStamp
 from gffs.matrix.parameters import WEAK_HASHES
+from gffs.proof.claims import AcquisitionDigest, acquisition_digests
 from gffs.proof.explanations import BIT, BYTE, DISPLACED, ONES, ZEROS, Explanation
 from gffs.proof.report import Report
 from gffs.text import counted, printable, size_text
@@ -17,7 +19,7 @@ MEANINGS = {
     "unreadable": "the source gave an I/O error",
     "missing": "past the end of a shortened image, or in a lost segment",
     "unverifiable": "image and matrix are both damaged there",
-    "unacquired": "could not be read at acquisition, and hold filler",
+    "unacquired": "listed as unreadable at acquisition, and as holding filler",
 }
 _NOTES = {
     "case": "Case",
@@ -40,9 +42,10 @@ _KINDS = {
 }
 RECORDED = "recorded at sealing; not computed now"
 UNVOUCHED = (
-    "The case details, the names and the time of sealing stand outside the seal, and no trusted "
-    "signature vouches for them."
+    "The case details, the names, the time of sealing, any acquisition hash and the list of "
+    "unacquired sectors stand outside the seal, and no trusted signature vouches for them."
 )
+UNVOUCHED_LIST = "no trusted signature vouches for that list"
 _MOST_NAMED = 3
 _MOST_GAPS = 20
 
@@ -101,6 +104,9 @@ def _remainder(report: Report, affected: int) -> str:
     if not rest:
         return ""
     which = f"The other {rest:,}" if affected else f"The {counted(rest, 'sealed sector')}"
+    if report.source_changed:
+        was = "was" if rest == 1 else "were"
+        return f" {which} {was} unchanged when read, but the image has been written to since."
     return f" {which} {_be(rest)} proven unchanged."
 
 
@@ -116,18 +122,15 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
             "this is the right matrix, the findings say nothing about damage.",
         )
     if report.unacquired:
-        yield Caveat(
-            unacquired_text(report.unacquired.sectors),
-            "The imager could not read them from the device, and wrote a pattern in their place. "
-            "That is what was sealed; it is not what the device held.",
-        )
+        yield _unacquired_caveat(report)
     if report.time_stamp and not report.time_stamp.valid:
         yield Caveat("The time stamp is invalid", "It is damaged, or was made for another seal.")
-    if report.looks_displaced and not report.explained:
+    if report.looks_displaced and all(each.how != DISPLACED for each in report.explained):
         yield Caveat(
-            "Data stands at other places than it was sealed at",
+            "Some data stands at other places than it was sealed at",
             "That happens when a copy drops sectors, gains a header or mixes up segments. "
-            "gffs repair puts it back, from the matrix alone.",
+            "Other damage may lie among it. gffs repair puts back what has moved, from the matrix "
+            "alone, and lists what remains.",
         )
     if flaws := [printable(f"{f.segment}: {f.problem}.") for f in report.container_damage]:
         rest = f" --format json has {len(flaws) - _MOST_GAPS:,} more." * (len(flaws) > _MOST_GAPS)
@@ -141,10 +144,12 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
     if report.zero_filled:
         yield Caveat(
             f"Zeros were served in place of {counted(report.zero_filled.sectors, 'sector')}",
-            "They stay listed as quarantined even if they can be read again. Whatever was "
-            "copied or computed from them at that time is wrong.",
+            "Whatever was copied or computed from them at that time does not have the sealed "
+            "bytes. Those that were quarantined stay listed so, even if they can be read again.",
         )
-    if differing := [name for name, _, state in _computed(report) if state == _DIFFERS]:
+    yield from _acquisition_caveats(report)
+    computed = report.computed_digests or {}
+    if differing := [name for name in computed if _matches_sealed(report, name) is False]:
         yield Caveat(
             f"The {' and the '.join(differing)} of the whole image changed",
             "The value computed now is not the one that was recorded at sealing.",
@@ -195,10 +200,53 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
         yield Caveat("The list of files is incomplete", " ".join(reasons))
 
 
+def _unacquired_caveat(report: Report) -> Caveat:
+    listed = unacquired_text(report.unacquired.sectors)
+    meaning = (
+        "By the matrix's list, the imager could not read them from the device and wrote a pattern "
+        "in their place. What was sealed there is then not what the device held."
+    )
+    if "unacquired" not in report.unvouched:
+        return Caveat(listed, meaning)
+    return Caveat(
+        f"{listed}, but {UNVOUCHED_LIST}",
+        f"{meaning} The list stands outside the seal, so anybody could have written it.",
+    )
+
+
+def _acquisition_caveats(report: Report) -> Iterator[Caveat]:
+    differing = {
+        each.name: None for each in report.acquisition_digests if each.matches_now is False
+    }
+    if not differing:
+        return
+    text = "The value computed now is not the one that the matrix's notes give for the acquisition."
+    if report.verdict == "intact":
+        text += " Every sector is proven unchanged, so that note was not true of the sealed image."
+    names = " and the ".join(differing)
+    yield Caveat(f"The {names} of the whole image differs from the acquisition hash", text)
+
+
+def acquisition_text(note: str, computed: Mapping[str, str]) -> str:
+    """The note speaks in the present of the day of sealing. This says what holds today."""
+    digests = acquisition_digests(note, computed)
+    if note and not digests:
+        return f"as noted at sealing: {note}"
+    return "; ".join(map(_acquisition_digest_text, digests))
+
+
+def _acquisition_digest_text(digest: AcquisitionDigest) -> str:
+    today = {None: "not computed now", True: "the same now", False: "DIFFERS now"}
+    then = f"{digest.name} {digest.value} matched {digest.origin} at sealing"
+    return f"{then} ({today[digest.matches_now]})"
+
+
 def case_facts(report: Report) -> list[tuple[str, str]]:
     """The image's name and source at sealing are left out where they are the same today."""
     today = {"image": report.image, "source": report.source}
     notes = {name: text for name, text in report.notes.items() if text != today.get(name)}
+    computed = report.computed_digests or {}
+    notes["acquisition"] = acquisition_text(notes.get("acquisition", ""), computed)
     return _given([(label, notes.get(name, "")) for name, label in _NOTES.items()])
 
 
@@ -212,7 +260,7 @@ def image_facts(report: Report) -> list[tuple[str, str]]:
             ("Sectors", f"{report.sectors:,}, each of {report.sector_size:,} bytes"),
             ("Matrix", report.matrix),
             ("Scheme", scheme(report.parameters)),
-            ("Sectors read", _period(report) if report.checked else ""),
+            ("Sectors read", _period(report) if report.checked or report.quarantined else ""),
             ("Reported at" if report.read_from else "Checked at", report.time),
             ("Checked with", report.tool),
         ]
@@ -224,15 +272,23 @@ def _period(report: Report) -> str:
     return start if start == end else f"between {start} and {end}"
 
 
-_DIFFERS = "DIFFERS from the sealed one"
+def _matches_sealed(report: Report, name: str) -> bool | None:
+    if name not in report.digests:
+        return None
+    return report.digests[name] == (report.computed_digests or {})[name]
 
 
 def _computed(report: Report) -> Iterator[tuple[str, str, str]]:
+    """Each hash that was computed now: its name, its value, and how it compares."""
     for name, value in (report.computed_digests or {}).items():
-        if name not in report.digests:
-            yield name, value, "none was sealed to compare it with"
-        else:
-            yield name, value, "matches" if report.digests[name] == value else _DIFFERS
+        sealed = _matches_sealed(report, name)
+        acquired = [each.matches_now for each in report.acquisition_digests if each.name == name]
+        results = []
+        if sealed is not None:
+            results.append("matches" if sealed else "DIFFERS from the sealed one")
+        if acquired:
+            results.append(f"{'matches' if all(acquired) else 'DIFFERS from'} the acquisition hash")
+        yield name, value, "; ".join(results) or "none was sealed to compare it with"
 
 
 def seal_facts(report: Report) -> list[tuple[str, str]]:
@@ -249,7 +305,7 @@ def digests_aside(report: Report) -> str:
 
 
 def notes_aside(report: Report) -> str:
-    return UNVOUCHED if report.notes and "signature" not in report.authenticated_by else ""
+    return UNVOUCHED if report.unvouched else ""
 
 
 def _given(facts: list[tuple[str, str]]) -> list[tuple[str, str]]:
@@ -272,8 +328,10 @@ def authentication(report: Report) -> str:
 
 
 def unacquired_text(sectors: int) -> str:
-    was = "was never acquired, and holds" if sectors == 1 else "were never acquired, and hold"
-    return f"{counted(sectors, 'sector')} {was} filler for unreadable data" * bool(sectors)
+    """It repeats the matrix's list, which the seal does not cover."""
+    if not sectors:
+        return ""
+    return f"{counted(sectors, 'sector')} {_be(sectors)} listed as never acquired, holding filler"
 
 
 def stamp_text(stamp: TimeStamp | None) -> str:
@@ -315,15 +373,20 @@ def _in_words(run: Explanation, report: Report) -> str:
         return f"{which} stand{'s' * (run.count == 1)} {distance} {side}"
     if run.how in (ZEROS, ONES):
         return f"{which} {'was' if run.count == 1 else 'were'} {run.how}"
-    origin = run.first + details.get("shift", 0) // report.sector_size
-    place = f"at sector {origin:,}" if "shift" in details else "elsewhere"
+    if "shift" not in details:
+        place = "elsewhere"
+    elif details["shift"] % report.sector_size:
+        place = f"at byte {run.first * report.sector_size + details['shift']:,}"
+    else:
+        place = f"at sector {run.first + details['shift'] // report.sector_size:,}"
     return f"the sealed content of {which} stands {place}"
 
 
 def reason_totals(report: Report) -> Iterator[tuple[str, str, int]]:
     """Status, reason and number of sectors, for each pair that occurs."""
     found = ("quarantined", report.quarantined), ("healed", report.healed)
-    for status, runs in (*found, ("as sealed", report.unacquired)):
+    filler = "as sealed" if report.checked == report.sectors else "without a finding"
+    for status, runs in (*found, (filler, only_unacquired(report))):
         for reason, total in runs.by_reason().items():
             yield status, reason, total
 
@@ -376,7 +439,9 @@ def _some(named: list[str], total: int, separator: str) -> str:
     return separator.join(named) + f" and {total - len(named):,} more" * (total > len(named))
 
 
-def no_files(listing: Listing) -> str:
+def no_files(report: Report, listing: Listing) -> str:
     if listing.incomplete:
         return "No affected file was found, but the list is incomplete."
+    if report.checked < report.sectors:
+        return "No affected file has been found so far, but the check is partial."
     return "No file is affected."

@@ -1,0 +1,36 @@
+"""What a matrix states outside its seal. Reports repeat it, but no verdict rests on it."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+_BETWEEN_DIGESTS = re.compile(r"; (?=\w+ [0-9a-fA-F]+ matches )")
+_DIGEST = re.compile(r"(\w+) ([0-9a-fA-F]+) matches (.+)", re.DOTALL)
+
+
+def unvouched(authenticated_by: Iterable[str]) -> list[str]:
+    """The keys of a report that anybody could have altered, or emptied, under the same seal."""
+    return [] if "signature" in authenticated_by else ["notes", "unacquired"]
+
+
+@dataclass(frozen=True)
+class AcquisitionDigest:
+    """A hash from an imager's log or container, which the image had when it was sealed."""
+
+    name: str
+    value: str
+    origin: str
+    matches_now: bool | None = None
+    """None unless that hash of the image was computed again."""
+
+
+def acquisition_digests(note: str, computed: Mapping[str, str]) -> list[AcquisitionDigest]:
+    """Reads the note `acquisition`. A note in any other form gives none."""
+    found = []
+    for part in _BETWEEN_DIGESTS.split(note):
+        if not (match := _DIGEST.fullmatch(part)):
+            return []
+        name, value, origin = match.groups()
+        matches_now = computed[name] == value.lower() if name in computed else None
+        found.append(AcquisitionDigest(name, value, origin, matches_now))
+    return found
