@@ -5,7 +5,7 @@ import mmap
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 _FEW_DESCRIPTORS = "raise `ulimit -n`, or use fewer --jobs"
 _LITTLE_MEMORY = "free some memory, raise `ulimit -v`, or use fewer --jobs"
@@ -109,6 +109,13 @@ def require_spare_memory(name: str | None = None, size: int = _SPARE_MEMORY) -> 
     """For libraries that do not tell a failed allocation from bad data. No page is touched."""
     with unless_shortage(OSError, name=name):
         mmap.mmap(-1, size, mmap.MAP_PRIVATE).close()
+
+
+def require_spare_descriptors(count: int) -> None:
+    """For libraries that take a file which they could not open for one that is not there."""
+    with unless_shortage(OSError), ExitStack() as stack:
+        for _ in range(count):
+            stack.callback(os.close, os.open(os.devnull, os.O_RDONLY))
 
 
 def warn(message: str) -> None:

@@ -5,6 +5,7 @@ import os
 import resource
 import sys
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import count
 
 import pytest
@@ -13,7 +14,7 @@ import gffs
 from gffs.errors import Shortage, shortage_behind
 from gffs.sources.outages import Fault, Kind, Retries
 from gffs.sources.raw import RawSource, open_read_only
-from tests.lab import GFFS, MIB, corpus, random_image, refusal, tool
+from tests.lab import GFFS, MIB, corpus, random_image, refusal, require, tool
 
 
 @pytest.fixture(autouse=True)
@@ -120,6 +121,12 @@ def test_with_little_memory_an_intact_image_is_never_damaged(case, megabytes):
     limited = f'ulimit -v {megabytes << 10} && exec "$@"'
     done = tool("sh", "-c", limited, "sh", *GFFS, "verify", *case.paths, check=False)
     assert done.returncode == 0 or (done.returncode, b"ulimit -v" in done.stderr) == (2, True)
+
+
+def test_libfuse_is_not_called_missing_for_lack_of_descriptors(case):
+    require(os.path.exists("/dev/fuse"), "FUSE")
+    few = partial(resource.setrlimit, resource.RLIMIT_NOFILE, (5, 5))
+    assert "ulimit -n" in refusal("mount", *case.paths, case.folder, preexec_fn=few)
 
 
 def test_a_closed_standard_input_is_not_sealed_as_an_empty_image(tmp_path):

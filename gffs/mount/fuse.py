@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from gffs.audit.access import Reader
-from gffs.errors import InputError, cause
+from gffs.errors import InputError, cause, require_spare_descriptors
 from gffs.mount import points
 from gffs.mount.native_read import native_read
 from gffs.mount.thread_states import keep_thread_state
@@ -32,6 +32,7 @@ def _binding() -> Any:
     try:
         import mfusepy
     except OSError:
+        require_spare_descriptors(8)  # the search for a library runs ldconfig
         raise InputError(f"mounting needs libfuse 3, which is missing; {_INSTALL}") from None
     return mfusepy
 
