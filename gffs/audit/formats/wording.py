@@ -86,7 +86,7 @@ def _about_image(report: Report) -> str:
         which = f"{healed:,} more" if bad else f"{healed:,} of {total}"
         findings.append(f"{which} had to be healed")
     if report.extra_bytes:
-        findings.append(f"it is {counted(report.extra_bytes, 'byte')} longer than when sealed")
+        findings.append(f"it is {counted(report.extra_bytes, 'byte')} longer than what was sealed")
     if not findings:
         return "The image is damaged: it does not have the digest that was recorded at sealing."
     found = " and ".join(findings) if len(findings) < 3 else "{}, {} and {}".format(*findings)
@@ -183,7 +183,7 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
         )
     if report.extra_bytes:
         yield Caveat(
-            "The image has grown",
+            "The image is longer than what was sealed",
             f"The seal does not cover the {counted(report.extra_bytes, 'byte')} after the sealed "
             "end, and gffs serves nothing from there.",
         )

@@ -27,10 +27,10 @@ SENTENCES = {
     ),
     "The image is damaged: 1 of 5,000 sectors had to be healed. "
     "The other 4,999 are proven unchanged.": report_of(healed=[ONE]),
-    "The image is damaged: it is 7 bytes longer than when sealed. "
+    "The image is damaged: it is 7 bytes longer than what was sealed. "
     "The 5,000 sealed sectors are proven unchanged.": report_of(extra_bytes=7),
     "The image is damaged: 15 of 5,000 sectors are quarantined, 1 more had to be healed and it is "
-    "1 byte longer than when sealed. The other 4,984 are proven unchanged.": (
+    "1 byte longer than what was sealed. The other 4,984 are proven unchanged.": (
         replace(DAMAGED, extra_bytes=1)
     ),
     "The image is damaged: 5,000 of 5,000 sectors are quarantined.": report_of(
