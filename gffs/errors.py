@@ -129,6 +129,10 @@ def cause(error: BaseException) -> str:
     return " ".join(str(error).split()) or type(error).__name__
 
 
+def os_error(number: int) -> OSError:
+    return OSError(number, os.strerror(number))
+
+
 def missing_extra(what: str, extra: str) -> InputError:
     return InputError(
         f"{what} needs the optional extra '{extra}'; install it with: "

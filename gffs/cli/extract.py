@@ -6,12 +6,12 @@ from gffs.cli import console, options
 from gffs.cli.rows import trust_row, volume_document, volume_rows
 from gffs.custody.trust import Trust
 from gffs.errors import warn
+from gffs.files import require_parser
+from gffs.files.extraction import MANIFEST, extract, open_folder
 from gffs.heal.choice import HealerChoice
 from gffs.proof.evidence import Evidence
 from gffs.text import counted, size_text
 from gffs.view.view import View
-from gffs.volumes import require_parser
-from gffs.volumes.extraction import MANIFEST, extract, open_folder
 
 
 @click.command()

@@ -11,6 +11,7 @@ from gffs.cli import console, options
 from gffs.cli.rows import trust_row, volume_document, volume_rows
 from gffs.custody.trust import Trust
 from gffs.errors import warn
+from gffs.files import require_parser
 from gffs.heal.choice import HealerChoice
 from gffs.mount import daemon, fuse, points
 from gffs.mount.files import FileTrees
@@ -20,7 +21,6 @@ from gffs.proof.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.sources.outages import begin_serving
 from gffs.view.view import View
-from gffs.volumes import require_parser
 
 
 def _announce(report: Report, folder: str, tree: Tree, format_: str) -> None:

@@ -11,8 +11,8 @@ from gffs.audit.formats import FORMATS, render
 from gffs.audit.formats.wording import caveats
 from gffs.cli import console, options
 from gffs.errors import warn
+from gffs.files.listing import Listing
 from gffs.proof.report import Report
-from gffs.volumes.listing import Listing
 
 Writer = Callable[[Iterable[str]], None]
 
@@ -28,7 +28,7 @@ class Destination:
     def open(self, inputs: Iterable[str]) -> Iterator[Writer]:
         """Whatever would keep the report from being written shows now, before the long work."""
         if self.files:
-            from gffs.volumes import require_parser
+            from gffs.files import require_parser
 
             require_parser()
         if self.output in (None, "-"):

@@ -22,7 +22,7 @@ from gffs.proof.evidence import Evidence
 from gffs.text import counted, printable, size_text
 
 if TYPE_CHECKING:
-    from gffs.volumes.tree.catalog import Volume
+    from gffs.files.catalog import Volume
 
 _MOST_FLAWS = 8
 UNAUTHENTICATED = "the matrix itself was not authenticated: give --expect-seal or --trust"

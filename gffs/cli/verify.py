@@ -51,8 +51,11 @@ def command(
                 report = verify_on(cluster, image, evidence, no_cache, progress)
         listing = None
         if destination.files:
-            from gffs.volumes import list_files
+            from gffs.files.affected.request import list_affected
+            from gffs.files.worker.feeds import view_feed
+            from gffs.view.view import View
 
-            listing = list_files(report, image, evidence.matrix_location, inside)
+            with View(evidence, jobs) as view:
+                listing = list_affected(report, view_feed(view))
         write(rendered(destination.format, report, listing))
     return shows_damage(report)

@@ -8,12 +8,13 @@ from enum import StrEnum
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
+from gffs.files.names import marked, safe_name
+from gffs.files.worker.client import Problem, Worker
+from gffs.files.worker.feeds import view_feed
+from gffs.files.worker.protocol import Word
 from gffs.view.view import View
 from gffs.volumes.device import Extent, locate
 from gffs.volumes.interface import Times
-from gffs.volumes.tree.client import Parser, Problem
-from gffs.volumes.tree.names import marked, safe_name
-from gffs.volumes.tree.protocol import Word
 
 BATCH = 256
 SPECIAL_TYPES = {
@@ -24,7 +25,6 @@ SPECIAL_TYPES = {
 }
 _LARGEST_FILE = (1 << 63) - 1
 _LARGEST_UNIT = 1 << 20
-_DEEPEST = 512
 
 
 class Area(StrEnum):
@@ -53,15 +53,14 @@ class Volume:
     size: int | None
     extents: Sequence[Extent]
     root: tuple[int, int] | None
+    is_layer: bool
     problem: Problem | None
 
     @property
     def has_files(self) -> bool:
         """Also if quarantine hides them, so that it does not pass for a volume without any."""
-        is_holder = self.kind in ("LVM", "APFS") and self.size is not None
-        return self.root is not None or bool(
-            self.problem and self.problem.is_damage and not is_holder
-        )
+        is_hidden = self.problem is not None and self.problem.is_damage and not self.is_layer
+        return self.root is not None or is_hidden
 
 
 class Name(NamedTuple):
@@ -72,7 +71,7 @@ class Name(NamedTuple):
     original: str | None = None
     """If the name had to be changed."""
     stream: str | None = None
-    is_gone: bool = False
+    is_deleted: bool = False
 
 
 class File(NamedTuple):
@@ -113,7 +112,7 @@ class Listing:
             safe = chosen = safe_name(original)
             number = 0
             while chosen in self.names:
-                chosen = marked(safe, f"{name.inode}{f'-{number}' * bool(number)}")
+                chosen = marked(safe, f"{name.inode}-{number}" if number else str(name.inode))
                 number = len(self.names) if not number else number + 1
             self.names[chosen] = name._replace(original=original)
         self._waiting = []
@@ -125,7 +124,7 @@ class Catalog:
 
     def __init__(self, view: View) -> None:
         self._view = view
-        self._parser = Parser(view)
+        self._worker = Worker(view.size, view_feed(view))
         self.volumes: dict[str, Volume] = {}
         self.problem: Problem | None = None
         """Why volumes may be missing."""
@@ -135,12 +134,13 @@ class Catalog:
         found: list[Volume] = []
 
         def take(row: Any) -> None:
-            name, kind, place, root, problem = row
+            name, kind, place, root, is_layer, problem = row
             size, extents = (int(place[0]), self._checked(place[1])) if place else (None, ())
             top = (int(root[0]), int(root[1])) if root else None
-            found.append(Volume("", str(name), str(kind), size, extents, top, Problem.of(problem)))
+            about = size, extents, top, bool(is_layer), Problem.of(problem)
+            found.append(Volume("", str(name), str(kind), *about))
 
-        _, problem = self._parser.ask([Word.VOLUMES], take)
+        _, problem = self._worker.ask([Word.VOLUMES], take)
         listing = Listing()
         for number, volume in enumerate(found):
             listing.add(volume.identity[:200], Name(number, number))
@@ -168,7 +168,7 @@ class Catalog:
         """One file that the parser fails on costs no other."""
         found: list[File | Problem] = []
         question = [Word.NODES, volume, [name.key for name in names]]
-        _, problem = self._parser.ask(
+        _, problem = self._worker.ask(
             question, lambda row: found.append(self._file(volume, names[len(found)], row))
         )
         if len(found) == len(names):
@@ -210,20 +210,20 @@ class Catalog:
 
         def take(row: Any) -> None:
             if keep(bool(row[3])):
-                listing.add(str(row[0]), Name(int(row[1]), int(row[2]), is_gone=deleted))
+                listing.add(str(row[0]), Name(int(row[1]), int(row[2]), is_deleted=deleted))
 
-        listing.problem = self._parser.ask(
+        listing.problem = self._worker.ask(
             [Word.NAMES, folder.volume, folder.folder, deleted], take
         )[1]
         return listing.finished()
 
     def listing(self, folder: File, area: Area, above: Sequence[int | None]) -> Listing:
         """`above` are the folders that lead to this one."""
-        if folder.folder in above or len(above) > _DEEPEST:
-            return Listing(problem=Problem("it lies within itself, or too deep"))
+        if folder.folder in above:
+            return Listing(problem=Problem("it lies within itself"))
         if area is Area.SYSTEM:
             return self._names(folder, False, lambda is_internal: is_internal or bool(above))
-        live = Listing() if folder.name.is_gone else self._names(folder, False, lambda i: not i)
+        live = Listing() if folder.name.is_deleted else self._names(folder, False, lambda i: not i)
         if area is Area.FILES:
             return live
         listing = Listing(problem=live.problem)
@@ -254,22 +254,21 @@ class Catalog:
             return file.extents
         extents: list[Extent] = []
         question = [Word.EXTENTS, file.volume, file.name.key, file.name.stream]
-        if problem := self._parser.ask(question, lambda row: extents.extend(self._checked([row])))[
-            1
-        ]:
+        _, problem = self._worker.ask(question, lambda row: extents.extend(self._checked([row])))
+        if problem:
             raise Failure(problem)
         return extents
 
     def unit(self, file: File, number: int) -> bytes:
         """A unit of a compressed file."""
         question = [Word.DECODE, file.volume, file.name.key, file.name.stream, number]
-        data, problem = self._parser.ask(question, bool)
+        data, problem = self._worker.ask(question, bool)
         if problem or len(data) != min(file.unit, file.size - number * file.unit):
             raise Failure(problem or Problem("its compressed data is broken"))
         return data
 
     def close(self) -> None:
-        self._parser.close()
+        self._worker.close()
 
 
 def pieces_of(

@@ -4,55 +4,32 @@ import errno
 import hashlib
 import os
 import stat
-import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 
 from gffs.audit.access import Reader
-from gffs.intervals import Intervals
-from gffs.lru import Lru
-from gffs.mount.image_reads import ImageReads, os_error
-from gffs.text import exact_time_text
-from gffs.volumes.device import Extent
-from gffs.volumes.tree.catalog import (
+from gffs.errors import os_error
+from gffs.files.catalog import (
     BATCH,
     SPECIAL_TYPES,
     Area,
     Catalog,
     Failure,
     File,
-    Listing,
     Volume,
     pieces_of,
 )
-from gffs.volumes.tree.client import Problem
-from gffs.volumes.tree.names import safe_target
+from gffs.files.lookup import PathLookup
+from gffs.files.names import safe_target
+from gffs.intervals import Intervals
+from gffs.mount.image_reads import ImageReads
+from gffs.text import exact_time_text
+from gffs.volumes.device import Extent
 
 VOLUMES = "volumes"
 TOPS = (VOLUMES, *map(str, Area))
 _RAW = ".dd"
-_RETRY_SECONDS = 5  # what could not be read may have been a passing fault
-_NAMES_KEPT = 100_000
-_FILES_KEPT = 20_000
 _PROVEN_AT_ONCE = 1 << 20
 _LATEST_TIME = (1 << 63) - 1
-
-
-@dataclass(eq=False)
-class _Folder:
-    """A listed folder."""
-
-    path: str
-    volume: str
-    listing: Listing
-    chain: tuple[int | None, ...]
-    """The folders from the top of the volume down to this one."""
-    order: list[str] = field(init=False)
-    following: int = 0
-    """Where in the `order` the next batch of files is likely to start."""
-
-    def __post_init__(self) -> None:
-        self.order = list(self.listing.names)
 
 
 class OpenFile:
@@ -103,22 +80,11 @@ class FileTrees:
     def __init__(self, image: ImageReads) -> None:
         self.image = image
         self.catalog = Catalog(image.view)
-        self._refreshed = time.monotonic()
-        self._folders: Lru[_Folder] = Lru(_NAMES_KEPT)
-        self._files: dict[str, File] = {}
-        self._older_files: dict[str, File] = {}
-
-    def _volumes(self) -> dict[str, Volume]:
-        catalog = self.catalog
-        problems = filter(None, [catalog.problem, *(v.problem for v in catalog.volumes.values())])
-        is_due = time.monotonic() > self._refreshed + _RETRY_SECONDS
-        if is_due and any(each.is_damage or each is catalog.problem for each in problems):
-            self._refreshed = time.monotonic()
-            catalog.refresh()
-        return catalog.volumes
+        self._lookup = lookup = PathLookup(self.catalog)
+        self._file = lookup.file
 
     def _top_names(self, top: str) -> dict[str, Volume]:
-        volumes = self._volumes().items()
+        volumes = self._lookup.volumes().items()
         if top == VOLUMES:
             return {name + _RAW: each for name, each in volumes if each.size is not None}
         return {name: each for name, each in volumes if each.has_files}
@@ -126,62 +92,10 @@ class FileTrees:
     def _volume(self, path: str) -> Volume:
         _, top, name, *rest = path.split("/", 3)
         if (volume := self._top_names(top).get(name)) is None:
-            raise os_error(errno.EIO if self.catalog.problem else errno.ENOENT)
+            raise self._lookup.no_such_volume()
         if rest and top == VOLUMES:
             raise os_error(errno.ENOTDIR)
         return volume
-
-    def _folder(self, path: str) -> _Folder:
-        held = self._folders.get(hash(path))
-        if held and held.path == path:
-            is_stale = (
-                held.listing.problem and time.monotonic() > held.listing.time + _RETRY_SECONDS
-            )
-            if not is_stale:
-                return held
-        if (file := self._file(path)).folder is None:
-            raise os_error(errno.ENOTDIR)
-        above = self._folder(path.rpartition("/")[0]).chain if path.count("/") > 2 else ()
-        listing = self.catalog.listing(file, Area(path.split("/", 2)[1]), above)
-        held = _Folder(path, file.volume, listing, (*above, file.folder))
-        # One huge folder stays beside the others, which lead to it.
-        self._folders.put(hash(path), held, min(len(held.order) + 10, _NAMES_KEPT // 2 + 1))
-        return held
-
-    def _file(self, path: str) -> File:
-        if file := self._files.get(path) or self._older_files.get(path):
-            return file
-        if len(self._files) > _FILES_KEPT:
-            self._older_files, self._files = self._files, {}
-        if path.count("/") == 2:
-            try:
-                self._files[path] = file = self.catalog.root(self._volume(path))
-            except Failure:
-                raise os_error(errno.EIO) from None
-            return file
-        parent, _, name = path.rpartition("/")
-        folder = self._folder(parent)
-        if name not in folder.listing.names:
-            raise os_error(errno.EIO if folder.listing.problem else errno.ENOENT)
-        batch = self._batch(folder, name)
-        found = self.catalog.files(folder.volume, [folder.listing.names[each] for each in batch])
-        self._files |= {
-            f"{parent}/{n}": f for n, f in zip(batch, found, strict=True) if isinstance(f, File)
-        }
-        if isinstance(wanted := found[batch.index(name)], Problem):
-            raise os_error(errno.EIO)
-        return wanted
-
-    def _batch(self, folder: _Folder, name: str) -> list[str]:
-        """A reader who goes through a folder gets many of its files from one question."""
-        start = folder.following
-        if name in (batch := folder.order[start : start + BATCH]):
-            folder.following += BATCH
-            return batch
-        if len(folder.order) <= 16 * BATCH:
-            start = folder.order.index(name) // BATCH * BATCH
-            return folder.order[start : start + BATCH]
-        return [name]
 
     def names(self, path: str) -> tuple[list[str], bool]:
         """The names in a folder, and whether they are all."""
@@ -189,7 +103,7 @@ class FileTrees:
             return list(self._top_names(path[1:])), self.catalog.problem is None
         if path.startswith(f"/{VOLUMES}/"):
             raise os_error(errno.ENOTDIR)
-        folder = self._folder(path)
+        folder = self._lookup.folder(path)
         return folder.order, folder.listing.problem is None
 
     def attributes(self, path: str) -> dict[str, int]:
@@ -239,7 +153,7 @@ class FileTrees:
         except Failure:
             return file.size
         if file.extents is None and len(extents) <= BATCH:
-            self._files[path] = file._replace(extents=extents)
+            self._lookup.keep(path, file._replace(extents=extents))
         return max(1, sum(length for _, _, length in extents))
 
     def link(self, path: str) -> str:

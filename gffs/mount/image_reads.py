@@ -1,17 +1,13 @@
 """Reads of the image for a mount: refused or zero-filled where it is quarantined, and logged."""
 
 import errno
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from gffs.audit.access import AccessLog, Reader
+from gffs.errors import os_error
 from gffs.proof.runs import Runs
 from gffs.view.view import View
-
-
-def os_error(number: int) -> OSError:
-    return OSError(number, os.strerror(number))
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from gffs.errors import InputError
+from gffs.files.listing import Listing
 from gffs.matrix.notes import now
 from gffs.mount import points
 from gffs.mount.tree import AUDIT, STATUS
 from gffs.outputs.mount_table import LOGS_ATTRIBUTE, files_behind
 from gffs.proof.report import Report
-from gffs.volumes.listing import Listing
 
 _ROUNDS = 4
 
@@ -37,13 +37,15 @@ class Mount:
 
     def with_files(self) -> tuple[Report, Listing]:
         """Listing the files reads the image, and so may bring more damage to light."""
-        from gffs.volumes import list_files
+        from gffs.files.affected.request import list_affected
+        from gffs.files.worker.feeds import mount_feed
 
         name = next(entry.name for entry in os.scandir(self.folder) if entry.is_file())
         after = self.report()
         for _ in range(_ROUNDS):
             before = after
-            listing = list_files(before, os.path.join(self.folder, name), None)
+            with open(os.path.join(self.folder, name), "rb", buffering=0) as image:
+                listing = list_affected(before, mount_feed(image.fileno(), before.sector_size))
             after = self.report()
             if (after.quarantined, after.healed) == (before.quarantined, before.healed):
                 return after, listing

@@ -12,8 +12,9 @@ from itertools import count, starmap
 
 from gffs.audit.access import Reader
 from gffs.audit.formats import render
+from gffs.errors import os_error
 from gffs.mount.files import TOPS, FileTrees, OpenFile
-from gffs.mount.image_reads import ImageReads, os_error
+from gffs.mount.image_reads import ImageReads
 from gffs.outputs.mount_table import INPUTS_ATTRIBUTE, LOGS_ATTRIBUTE
 from gffs.sources.locations import absolute, base_name
 from gffs.sources.source import Source

@@ -1,105 +1,163 @@
-"""Opens whatever a volume holds: a file system, or more volumes."""
+"""Finds out what a volume holds, and opens the stack of layers and file systems in it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
-from gffs.errors import cause
-from gffs.volumes import lvm
-from gffs.volumes.device import Device, Malformed, Unproven, Unreadable, Unsupported
-from gffs.volumes.filesystems import apple, exfat, ext, fat, iso, ntfs, xfs
-from gffs.volumes.interface import FileSystem, Format, Part, VolumeSystem
+from gffs.volumes.device import Device
+from gffs.volumes.errors import Unproven, Unreadable, Unsupported, parsing
+from gffs.volumes.filesystems.apple import libyal
+from gffs.volumes.filesystems.ext import volume as ext
+from gffs.volumes.filesystems.fat import exfat, fat
+from gffs.volumes.filesystems.iso import volume as iso
+from gffs.volumes.filesystems.ntfs import volume as ntfs
+from gffs.volumes.filesystems.xfs import volume as xfs
+from gffs.volumes.interface import FileSystem, Format, Layer, Part
+from gffs.volumes.layers import lvm
+from gffs.volumes.layers.partition_table import PartitionTable
+from gffs.volumes.layers.tables import find_nested_table, find_tables
 from gffs.volumes.signatures import foreign_kinds
 
-_FORMATS = (
-    *(lvm.FORMAT, ntfs.FORMAT, exfat.FORMAT, xfs.FORMAT, apple.APFS),
-    *(fat.FORMAT, ext.FORMAT, iso.FORMAT, apple.HFS_PLUS),
+FORMATS = (
+    *(lvm.FORMAT, ntfs.FORMAT, exfat.FORMAT, xfs.FORMAT, libyal.APFS),
+    *(fat.FORMAT, ext.FORMAT, iso.FORMAT, libyal.HFS_PLUS),
 )
-_HEADERS_END = 34 << 10
-_DEEPEST = 2
+"""Where the headers of several match, the first is the one that a volume is read as."""
+
+HEADERS_END = max(each.header[1] for each in FORMATS)
+_DEEPEST = 8
 
 
 @dataclass(frozen=True)
 class Opened:
-    """A volume, with its file system, or the volumes that it holds, or why there is neither."""
+    """A volume, with its file system, or the layer that splits it, or why there is neither."""
 
-    name: str
+    path: tuple[str, ...]
+    """The names of the volumes that lead to it, and its own."""
     device: Device | None
     kind: str = ""
     system: FileSystem | None = None
-    holder: VolumeSystem | None = None
+    layer: Layer | None = None
+    parts: tuple[Part, ...] = ()
     problem: Unreadable | None = None
+    format: Format | None = None
     is_shared: bool = False
-    """Its `device` is that of a container, which it shares with others."""
+    """Its `device` is that of a container, which it shares with other file systems."""
+
+    @property
+    def is_layer(self) -> bool:
+        """Also if the layer cannot be read."""
+        return self.layer is not None or bool(self.format and self.format.split)
 
 
-@contextmanager
-def parsing() -> Iterator[None]:
-    """Whatever nonsense in a structure makes a reader raise, it is that structure's fault."""
-    try:
-        yield
-    except Unreadable:
-        raise
-    except MemoryError:  # an absurd size in a structure, or a real shortage
-        raise Malformed("the parser ran out of memory on it") from None
-    except Exception as error:
-        raise Malformed(f"its structures make no sense ({cause(error)})") from None
+@dataclass(frozen=True)
+class DiskLayout:
+    """The partition tables of a whole disk. Disks keep remains of earlier ones."""
+
+    table: PartitionTable | None
+    earlier_tables: list[PartitionTable]
+    is_volume: bool
+    """The disk is itself a volume. A hybrid disc is one, and has a table too."""
 
 
-def _recognised(device: Device) -> tuple[Format, Device] | None:
-    """A header that is lost is read from its copy."""
-    found = [each for each in _FORMATS if each.matches(device, each.header[0])]
-    if not found or device.is_lost(*found[0].header):
-        for each in _FORMATS:
-            copies = each.header_copies(device) if device.is_lost(*each.header) else ()
-            for copy in (at for at in copies if at > 0 and each.matches(device, at)):
-                return each, device.with_copy(each.header, copy)
-    if found[:1] == [apple.HFS_PLUS] and device.is_lost(*iso.FORMAT.header):
-        return None  # a hybrid disc, undamaged, would show its other tree
-    return (found[0], device) if found else None
+def recognise(device: Device) -> list[tuple[Format, Device]]:
+    """The formats whose headers it has, each with a device on which a lost header has its copy."""
+    found = [(each, device) for each in FORMATS if each.matches(device, each.header[0])]
+    if found and not device.is_lost(*found[0][0].header):
+        return found
+    for each in FORMATS:
+        start, stop = each.header
+        for copy in each.header_copies(device) if device.is_lost(start, stop) else ():
+            if copy > 0 and each.matches(device, copy):
+                return [(each, device.with_spare(each.header, copy, stop - start))]
+    return found
 
 
-def _system(
-    name: str, device: Device, kind: str, opener: Callable[[], FileSystem], shared: bool
-) -> Opened:
-    try:
-        with parsing():
-            system = opener()
-    except Unreadable as error:
-        return Opened(name, device, kind, problem=error, is_shared=shared)
-    return Opened(name, device, system.name, system, is_shared=shared)
+def holds_something(device: Device) -> bool:
+    return bool(recognise(device) or foreign_kinds(device.peek))
 
 
-def open_volume(name: str, device: Device, depth: int = 0) -> Iterator[Opened]:
-    """The volume, and then those within it."""
+def read_layout(disk: Device) -> DiskLayout:
+    formats = [each for each, _ in recognise(disk)]
+    if any(each.owns_first_sector for each in formats):
+        return DiskLayout(None, find_tables(disk, holds_something, is_boot_sector=True), True)
+    if not (tables := find_tables(disk, holds_something)):
+        return DiskLayout(None, [], True)
+    is_volume = bool(formats) and all(each.offset for each in tables[0].partitions)
+    return DiskLayout(tables[0], tables[1:], is_volume)
+
+
+def open_stack(top: Part) -> Iterator[Opened]:
+    """A volume, and then all that lie within it, each before its own parts."""
+    waiting: list[tuple[Opened | None, Part]] = [(None, top)]
+    while waiting:
+        yield (opened := _open(*waiting.pop()))
+        waiting += [(opened, part) for part in reversed(opened.parts)]
+
+
+def other_readings(opened: Opened) -> Iterator[Opened]:
+    """The other file systems and trees in the same bytes, as on a hybrid or multi-session disc."""
+    if opened.device is None or opened.format is None or opened.is_layer or opened.is_shared:
+        return
+    blank = Opened(opened.path, opened.device)
+    others = [_open_as(blank, *each) for each in recognise(opened.device)[1:] if each[0].open]
+    yield from others
+    for each in opened, *others:
+        try:
+            with parsing():
+                for tree in each.system.other_trees() if each.system else ():
+                    yield replace(each, system=tree)
+        except Unreadable as error:
+            yield replace(each, system=None, problem=error)
+
+
+def _open(parent: Opened | None, part: Part) -> Opened:
+    blank, device = Opened((*(parent.path if parent else ()), part.name), part.device), part.device
+    if device is None:
+        return replace(blank, problem=part.problem)
+    if part.open and parent:
+        return _open_system(replace(blank, kind=parent.kind, is_shared=True), part.open)
+    if len(blank.path) > _DEEPEST:
+        return replace(blank, problem=Unsupported(f"it lies under over {_DEEPEST} other volumes"))
     foreign = foreign_kinds(device.peek)
-    found = None if "BitLocker" in foreign else _recognised(device)
-    if found is None:
-        kind = " and ".join(foreign)
-        problem: Unreadable = Unsupported(f"it holds {kind}, which gffs cannot read")
-        if not kind:
-            is_lost = device.is_lost(0, _HEADERS_END)
-            problem = Unproven() if is_lost else Unsupported("it holds nothing that gffs knows")
-        yield Opened(name, device, kind, problem=problem)
-        return
-    format_, readable = found
-    if opener := format_.open:
-        yield _system(name, device, format_.family, lambda: opener(readable), False)
-        return
-    parts: list[Part] = []
-    holder, failure = None, None
+    found = [] if "BitLocker" in foreign else recognise(device)  # To Go starts with a FAT
+    # A hybrid disc, undamaged, would have been read by its other tree.
+    if found and not (found[0][0] is libyal.HFS_PLUS and device.is_lost(*iso.FORMAT.header)):
+        return _open_as(blank, *found[0])
+    if kind := " and ".join(foreign):
+        problem = Unsupported(f"it holds {kind}, which gffs cannot read")
+        return replace(blank, kind=kind, problem=problem)
+    if table := find_nested_table(device, holds_something):
+        return _open_layer(replace(blank, kind=table.scheme), lambda: table)
+    if device.is_lost(0, HEADERS_END):
+        return replace(blank, problem=Unproven())
+    return replace(blank, problem=Unsupported("it holds nothing that gffs knows"))
+
+
+def _open_as(blank: Opened, format_: Format, device: Device) -> Opened:
+    blank = replace(blank, kind=format_.family, format=format_)
+    if format_.open:
+        return _open_system(blank, partial(format_.open, device))
+    assert format_.split
+    return _open_layer(blank, partial(format_.split, device))
+
+
+def _open_system(blank: Opened, open_: Callable[[], FileSystem]) -> Opened:
     try:
         with parsing():
-            holder = format_.split(readable) if format_.split and depth < _DEEPEST else None
-            parts += holder.parts() if holder else ()
+            system = open_()
     except Unreadable as error:
-        failure = error
-    yield Opened(name, device, format_.family, holder=holder, problem=failure)
-    for part in parts:
-        inner = f"{name}-{part.name}"
-        if part.device is None:
-            yield Opened(inner, None, problem=part.problem)
-        elif part.open:
-            yield _system(inner, part.device, format_.family, part.open, True)
-        else:
-            yield from open_volume(inner, part.device, depth + 1)
+        return replace(blank, problem=error)
+    return replace(blank, kind=system.name, system=system)
+
+
+def _open_layer(blank: Opened, open_: Callable[[], Layer]) -> Opened:
+    layer, problem = None, None
+    parts: list[Part] = []
+    try:
+        with parsing():
+            layer = open_()
+            parts += layer.parts()
+    except Unreadable as error:
+        problem = error
+    return replace(blank, layer=layer, parts=tuple(parts), problem=problem)

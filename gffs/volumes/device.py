@@ -3,13 +3,12 @@
 import io
 import struct
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
 
-from gffs.intervals import Interval
+from gffs.intervals import Interval, Intervals
 from gffs.lru import Lru
-
-T = TypeVar("T")
+from gffs.volumes.errors import Malformed, Unproven, Unreadable
 
 Extent = tuple[int, int, int]
 """A position in a stream or a volume, the position beneath that holds it, and a length."""
@@ -19,37 +18,6 @@ Salvaged = tuple[bytes, list[Interval]]
 
 Fill = Callable[[int, int], Salvaged]
 """Reads from an offset, for a length that lies within the disk."""
-
-
-class Unreadable(Exception):
-    """Something on a volume cannot be had. The message is a clause that says why."""
-
-
-class Unproven(Unreadable):
-    """Bytes that it needs are in quarantine."""
-
-    def __init__(self, why: str = "sectors that it needs are quarantined") -> None:
-        super().__init__(why)
-
-
-class Malformed(Unreadable):
-    """Its structures are as they were sealed, and make no sense."""
-
-
-class Unsupported(Unreadable):
-    """It is stored in a way that gffs does not read."""
-
-
-def carry_on(parts: Iterable[Iterable[T]]) -> Iterator[T]:
-    """Yields all that each part gives, and only then raises for the first that was unreadable."""
-    first: Unreadable | None = None
-    for part in parts:
-        try:
-            yield from part
-        except Unreadable as error:
-            first = first or error
-    if first:
-        raise first
 
 
 def locate(extents: Sequence[Extent], start: int, stop: int) -> list[Extent]:
@@ -151,7 +119,10 @@ class Device:
     def salvage(self, offset: int, length: int) -> Salvaged:
         """For a parser that can do with a part, and checks with `require_proven` what it uses."""
         if offset < 0 or length < 0 or offset + length > self.size:
-            raise Malformed("a structure points past the end of its volume or file")
+            raise Malformed(
+                f"a structure points to byte {offset + length:,} of a volume or file "
+                f"that has {self.size:,}"
+            )
         if self._origin is not None:
             return self.storage.salvage(self._origin + offset, length)
         data, lost = bytearray(length), []
@@ -194,11 +165,67 @@ class Device:
             found += [(offset + start - at, place, count) for start, place, count in pieces]
         return found
 
-    def with_copy(self, place: Interval, copy: int) -> "Device":
-        """The same device, but for one structure, which is read from its copy."""
+    def sources(self, start: int, stop: int) -> list[Interval]:
+        """The ranges of the storage on which a range of this device depends."""
+        pieces = locate(self.extents, start, min(stop, self.size))
+        return [(at, at + length) for _, at, length in pieces]
+
+    def all_sources(self, places: Intervals) -> Intervals:
+        if self._origin is not None:
+            return places.cut(0, self.size).scaled(1, self._origin)
+        return Intervals.of(each for place in places for each in self.sources(*place))
+
+    def depending_on(self, sources: Intervals) -> Intervals:
+        """The ranges of this device that depend on these ranges of the storage."""
+        if self._origin is not None:
+            return sources.scaled(1, -self._origin).cut(0, self.size)
+        return Intervals.of(
+            (start - at + offset, stop - at + offset)
+            for offset, at, length in self.extents
+            for start, stop in sources.within(at, at + length)
+        ).cut(0, self.size)
+
+    def with_spare(self, place: Interval, spare: int, unit: int = 1) -> "Device":
+        """The same device, on which the copy at `spare` stands in for what is unproven in `place`.
+
+        Units of that structure are replaced whole, so that none is half one version and half
+        another. Only parsers see the copy: extents still lead to the original.
+        """
         start, stop = place
-        extents = (0, 0, start), (start, copy, stop - start), (stop, stop, self.size - stop)
-        return self.part([extent for extent in extents if extent[2]], self.size)
+        if not (0 <= start < stop <= self.size and 0 <= spare <= self.size - (stop - start)):
+            return self
+        original, copy = self.slice(start, stop - start), self.slice(spare, stop - start)
+        return Device(_WithSpare(original, copy, unit), self.extents, self.size)
+
+
+class _WithSpare:
+    """The storage of `original`, with the bytes of `copy` where that structure is unproven."""
+
+    def __init__(self, original: Device, copy: Device, unit: int) -> None:
+        self._original, self._copy, self._unit = original, copy, unit
+        self._places = original.all_sources(Intervals([0], [original.size]))
+
+    def salvage(self, offset: int, length: int, /) -> Salvaged:
+        data, lost = self._original.storage.salvage(offset, length)
+        if not ((lost or self._unit > 1) and self._places.touches(offset, offset + length)):
+            return data, lost
+        mended, still_lost = bytearray(data), Intervals.of(lost)
+        for position, at, count in self._original.extents:
+            start, stop = max(at, offset), min(at + count, offset + length)
+            for first, end in self._replaced(start - at + position, stop - at + position):
+                into = first - position + at - offset
+                mended[into : into + end - first] = self._copy.read(first, end - first)
+                still_lost -= Intervals([into], [into + end - first])
+        return bytes(mended), list(still_lost)
+
+    def _replaced(self, start: int, stop: int) -> Intervals:
+        """The parts of this range whose unit is unproven in the original and proven in the copy."""
+        first, end = start - start % self._unit, min(stop + -stop % self._unit, self._copy.size)
+        if start >= stop or not (lost := self._original.salvage(first, end - first)[1]):
+            return Intervals()
+        lost_in_copy = Intervals.of(self._copy.salvage(first, end - first)[1])
+        units = Intervals.of(lost).units(self._unit) - lost_in_copy.units(self._unit)
+        return units.scaled(self._unit, first).cut(start, stop)
 
 
 class DeviceFile(io.RawIOBase):

@@ -1,4 +1,4 @@
-"""What a reader of a file system or of a volume system provides. `formats` lists the readers.
+"""What a reader of a file system or of a layer provides. `detect` lists the readers.
 
 A reader gets a `Device`, and raises `Unreadable` for what it cannot tell in full. It never fills a
 gap with a guess. Positions are bytes of that device; names are text with surrogate escapes, exactly
@@ -11,12 +11,16 @@ from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import Device, Extent, Unreadable
+from gffs.volumes.device import Device, Extent
+from gffs.volumes.errors import Unreadable
 
 Times = tuple[int | None, int | None, int | None, int | None]
 """Accessed, modified, changed and created, in nanoseconds since 1970; None if not recorded."""
 
 NO_TIMES: Times = None, None, None, None
+
+ORPHANS = "$OrphanFiles"
+"""The made-up folder of the files that no other lists, named as The Sleuth Kit names it."""
 
 
 class Entry(NamedTuple):
@@ -60,6 +64,16 @@ class Node(NamedTuple):
     streams: Mapping[str, Stream] = MappingProxyType({})
 
 
+class Structure(NamedTuple):
+    """A part of a volume that belongs to no file, such as an inode table."""
+
+    name: str
+    """It completes the sentence "there are quarantined sectors in its ..."."""
+    places: Intervals
+    is_vital: bool = True
+    """Finding the files depends on it. A spare copy is not vital."""
+
+
 class FileSystem(Protocol):
     """An open file system. A class that names this one as its base inherits the defaults."""
 
@@ -81,9 +95,12 @@ class FileSystem(Protocol):
         """Those of the given bytes that are known to be unallocated."""
         return Intervals()
 
-    def structures(self) -> Intervals:
-        """Bytes that belong to the file system, though no read of a file may come by them."""
-        return Intervals()
+    def structures(self) -> Iterable[Structure]:
+        return ()
+
+    def other_trees(self) -> Iterator["FileSystem"]:
+        """Further trees of files in the same volume, such as the later sessions of a disc."""
+        return iter(())
 
 
 @dataclass(frozen=True)
@@ -97,8 +114,8 @@ class Part:
     problem: Unreadable | None = None
 
 
-class VolumeSystem(Protocol):
-    """A volume that holds others."""
+class Layer(Protocol):
+    """A volume that holds others: a partition table, a volume manager or a container."""
 
     def parts(self) -> Iterator[Part]:
         """Yields all that it can, and then raises if any may be missing."""
@@ -106,6 +123,9 @@ class VolumeSystem(Protocol):
     def free(self, among: Intervals) -> Intervals:
         """Those of the given bytes that are known to be in no part."""
         return Intervals()
+
+    def structures(self) -> Iterable[Structure]:
+        return ()
 
 
 def _no_copies(_: Device) -> Iterable[int]:
@@ -121,8 +141,14 @@ class Format:
     matches: Callable[[Device, int], bool]
     """Whether its header, or a copy of it, lies at that position. It uses `Device.peek`."""
     open: Callable[[Device], FileSystem] | None = None
-    split: Callable[[Device], VolumeSystem] | None = None
+    split: Callable[[Device], Layer] | None = None
     header_copies: Callable[[Device], Iterable[int]] = _no_copies
+    owns_first_sector: bool = False
+    """What looks like a partition table in that sector is then its boot code."""
+
+
+def orphan_name(inode: int) -> str:
+    return f"OrphanFile-{inode}"
 
 
 def name_text(name: bytes) -> str:

@@ -26,14 +26,6 @@ _MARKS = (
 _DISC_DESCRIPTORS = range(32768, 32768 + 16 * 2048, 2048)
 
 
-def is_beyond_sleuth_kit(read: Callable[[int, int], bytes]) -> bool:
-    """XFS, APFS, LVM, and NTFS with clusters over 64 KiB: only gffs' own readers open them."""
-    head = read(0, 2048)
-    is_wide_ntfs = head[3:11] == b"NTFS    " and head[13] > 0x80
-    is_lvm = any(head.startswith(b"LABELONE", at) for at in range(0, 2048, 512))
-    return head[:4] == b"XFSB" or head[32:36] == b"NXSB" or is_lvm or is_wide_ntfs
-
-
 def foreign_kinds(read: Callable[[int, int], bytes]) -> list[str]:
     """`read` takes an offset and a length."""
     kinds = [name for name, at, magic in _MARKS if read(at, len(magic)) == magic]

@@ -7,9 +7,8 @@ import pytest
 
 from gffs.proof.report import Report
 from gffs.proof.runs import Run, Runs
-from gffs.volumes import list_files
 from tests.lab import SECTOR, mounted
-from tests.volumes.examiner import block_size, by_path, contents, owner, zero_filled
+from tests.volumes.examiner import block_size, by_path, contents, list_files, owner, zero_filled
 
 VOLUMES = [
     *["ext2", "ext3", "ext4", "fat12", "fat16", "fat32", "exfat", "ntfs", "joliet", "rock-ridge"],

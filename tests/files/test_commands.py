@@ -5,10 +5,9 @@ import shutil
 import pytest
 
 import gffs
-from gffs.volumes import list_files
 from scripts.benchmarks.populated import populated_image
 from tests.lab import SECTOR, corpus, damage, mounted, result
-from tests.volumes.examiner import Case, ranges
+from tests.volumes.examiner import Case, list_files, ranges
 
 LONG = {"path": "/long.txt", "inode": 5, "stream": None, "deleted": False, "damaged_bytes": 512}
 

@@ -13,16 +13,17 @@ import pytest
 
 import gffs
 from gffs.errors import Shortage
+from gffs.files.extraction import extract, open_folder
+from gffs.files.worker import client
+from gffs.files.worker.feeds import view_feed
 from gffs.proof.evidence import Evidence
 from gffs.view.view import View
-from gffs.volumes.extraction import extract, open_folder
-from gffs.volumes.tree import client
 from tests.lab import SECTOR, damage, refusal, result, run, tool
 from tests.volumes import disks
 from tests.volumes.disks import FILES
 from tests.volumes.trees import contents, copied
 
-STARTED = "import os; from gffs.volumes.child import confine; confine(); os.read(0, 999); "
+STARTED = "import os; from gffs.files.worker.process import confine; confine(); os.read(0, 999); "
 
 
 def manifest(folder):
@@ -161,12 +162,11 @@ def test_a_mount_outlives_its_parser(image, tmp_path):
 def test_a_parser_that_fails_costs_one_question(image, tmp_path, monkeypatch, program, words):
     case = copied(image("fat12"), tmp_path)
     monkeypatch.setattr(client, "COMMAND", [sys.executable, "-c", STARTED + program])
-    if "sleep" in program:  # it never answers, so no machine is too slow for this
-        monkeypatch.setattr(client, "HANG_SECONDS", 0.1)
+    patience = 0.1 if "sleep" in program else 30  # it never answers, so no machine is too slow
     with (
         Evidence.open(*map(str, case.paths)) as evidence,
         View(evidence, 1) as view,
-        closing(client.Parser(view)) as parser,
+        closing(client.Worker(view.size, view_feed(view), patience)) as parser,
     ):
         assert words in parser.ask([], print)[1].text
 
@@ -186,7 +186,7 @@ def test_a_parser_that_is_not_at_fault_is_an_error(image, tmp_path, monkeypatch,
     with (
         Evidence.open(*map(str, case.paths)) as evidence,
         View(evidence, 1) as view,
-        closing(client.Parser(view)) as parser,
+        closing(client.Worker(view.size, view_feed(view))) as parser,
     ):
         with pytest.raises(Shortage, match=words):
             parser.ask(["volumes"], print)

@@ -7,8 +7,8 @@ from itertools import count
 import pytest
 
 import gffs
-from gffs.volumes.extraction import MANIFEST, open_folder
-from gffs.volumes.extraction.manifest import COLUMNS
+from gffs.files.extraction import MANIFEST, open_folder
+from gffs.files.extraction.manifest import COLUMNS
 from tests.lab import GFFS, refusal, run, tool
 from tests.volumes import disks
 from tests.volumes.trees import contents

@@ -9,9 +9,9 @@ import pytest
 
 import gffs
 from gffs.audit.formats import FORMATS, render
+from gffs.files.listing import Listing
 from gffs.matrix.notes import now
 from gffs.proof.claims import acquisition_digests
-from gffs.volumes.listing import Listing
 from tests.lab import MIB, SECTOR, Case, damage, flip, random_image, result, run, sectors_of, tool
 
 KEPT = 300 * SECTOR  # one span and part of another

@@ -6,8 +6,20 @@ import tempfile
 from pathlib import Path
 
 import gffs
-from gffs.volumes import list_files
+from gffs.files.affected.request import list_affected
+from gffs.files.worker.feeds import mount_feed, view_feed
+from gffs.proof.evidence import Evidence
+from gffs.view.view import View
 from tests.lab import SECTOR, damage, tool
+
+
+def list_files(report, image, matrix):
+    """Without a matrix, the image is read as that of a mount is."""
+    if matrix is None:
+        with open(image, "rb") as file:
+            return list_affected(report, mount_feed(file.fileno(), report.sector_size))
+    with Evidence.open(image, matrix) as evidence, View(evidence, 2) as view:
+        return list_affected(report, view_feed(view))
 
 
 class Case:

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from gffs.volumes.device import Malformed
-from gffs.volumes.filesystems.compression import xpress_huffman
+from gffs.volumes.filesystems.ntfs.compression import xpress_huffman
 from tests.lab import ROOT, tool
 
 WIM_HEADER = 208

@@ -5,8 +5,8 @@ from importlib import import_module
 
 from gffs.audit.formats.wording import verdict_sentence
 from gffs.errors import InputError
+from gffs.files.listing import Listing
 from gffs.proof.report import Report
-from gffs.volumes.listing import Listing
 
 __all__ = ["FORMATS", "render", "verdict_sentence"]
 

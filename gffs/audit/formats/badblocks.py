@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from gffs.files.listing import Listing
 from gffs.proof.report import Report
-from gffs.volumes.listing import Listing
 
 _BATCH = 8192
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 
 from gffs.audit.formats.extents import Extent, areas_in, extents
+from gffs.files.listing import AffectedFile, Listing, Volume
 from gffs.proof.report import Report
 from gffs.text import csv_cell
-from gffs.volumes.listing import AffectedFile, Listing, Volume
 
 _RUN = ("first", "count", "reason", "status", "offset", "length")
 _LISTING = (

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from gffs.audit.formats import wording
 from gffs.audit.formats.extents import extents
 from gffs.audit.formats.spelling import markup
+from gffs.files.listing import AffectedFile, Listing, Volume
 from gffs.proof.report import Report
-from gffs.volumes.listing import AffectedFile, Listing, Volume
 
 _ROOT = """\
 <?xml version="1.0" encoding="UTF-8"?>

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gffs.files.listing import Area, Listing
 from gffs.proof.report import Report
 from gffs.proof.runs import REASONS, Runs
-from gffs.volumes.listing import Area, Listing
 
 _BATCH = 4096
 

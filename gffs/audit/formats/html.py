@@ -11,9 +11,9 @@ from gffs.audit.formats.diskmap import COLUMNS, Tile, legend, row_start, tile_ro
 from gffs.audit.formats.extents import count_of, has_runs
 from gffs.audit.formats.spelling import markup
 from gffs.audit.formats.tables import Row
+from gffs.files.listing import AffectedFile, Listing
 from gffs.proof.report import Report
 from gffs.text import counted, size_text
-from gffs.volumes.listing import AffectedFile, Listing
 
 OPEN_ROWS = 200
 FOLDED_ROWS = 1000

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from gffs.files.listing import AffectedFile, Area, Listing, Volume
 from gffs.proof.report import Report
 from gffs.proof.runs import Runs
 from gffs.text import printable
-from gffs.volumes.listing import AffectedFile, Area, Listing, Volume
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from gffs.audit.formats.extents import extents
 from gffs.audit.formats.wording import UNVOUCHED_LIST
+from gffs.files.listing import Listing
 from gffs.proof.report import Report
 from gffs.text import printable
-from gffs.volumes.listing import Listing
 
 
 def render(report: Report, listing: Listing | None) -> Iterator[str]:

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from gffs.audit.formats.extents import areas_in, extents
 from gffs.audit.formats.wording import contents
+from gffs.files.listing import Listing
 from gffs.proof.report import Report
-from gffs.volumes.listing import Listing
 
 Row = Sequence[str]
 

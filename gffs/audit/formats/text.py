@@ -8,9 +8,9 @@ from gffs.audit.formats import wording
 from gffs.audit.formats.diskmap import legend, row_start, tile_rows
 from gffs.audit.formats.extents import count_of, has_runs
 from gffs.audit.formats.tables import RUN_SIDES, aligned, run_rows
+from gffs.files.listing import Listing
 from gffs.proof.report import Report
 from gffs.text import counted, printable, size_text
-from gffs.volumes.listing import Listing
 
 _WIDTH = 80
 _MAP_ROWS = 4

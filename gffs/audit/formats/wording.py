@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from gffs.audit.formats.extents import only_unacquired
 from gffs.custody.signatures import Signer
 from gffs.custody.time_stamps import TimeStamp
+from gffs.files.listing import AffectedFile, Area, ByteRange, Listing, Volume
 from gffs.matrix.parameters import WEAK_HASHES
 from gffs.proof.claims import AcquisitionDigest, acquisition_digests
 from gffs.proof.explanations import BIT, BYTE, DISPLACED, ONES, ZEROS, Explanation
 from gffs.proof.report import Report
 from gffs.text import counted, printable, size_text
-from gffs.volumes.listing import AffectedFile, Area, ByteRange, Listing, Volume
 
 MEANINGS = {
     "corrupt": "proven to have changed since sealing",

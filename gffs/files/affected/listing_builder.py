@@ -1,4 +1,4 @@
-"""Collects the parser's answers, and turns them into a listing."""
+"""Collects the worker's rows, and turns them into a listing."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from gffs.codes.code import Numbers
+from gffs.files.affected.protocol import AreaKind, Message, title
+from gffs.files.listing import AffectedFile, Area, ByteRange, Listing, Volume
 from gffs.intervals import Intervals
 from gffs.proof.report import Report
-from gffs.volumes.affected.protocol import INNER_VOLUMES, AreaKind, Message, title
-from gffs.volumes.listing import AffectedFile, Area, ByteRange, Listing, Volume
 
 _KINDS = [kind.value for kind in AreaKind]
 _RANKS = {kind: rank for rank, kind in enumerate(_KINDS)}
@@ -17,12 +17,13 @@ _NONE = -1
 
 
 class ListingBuilder:
-    """The messages received so far, from one parser process or from several in turn."""
+    """The messages received so far, from one worker or from several in turn."""
 
     def __init__(self, report: Report) -> None:
         self._report = report
         self._volumes: dict[int, Volume] = {}
-        self._current = _NONE
+        self._keys: dict[tuple[int, str | None], int] = {}
+        self._current = self._top = _NONE
         self._files: list[AffectedFile] = []
         self._numbers: dict[object, int] = {}
         self._claims: list[tuple[int, int, int, int, int]] = []
@@ -37,16 +38,18 @@ class ListingBuilder:
         if message is Message.FILE:
             self._take_file(*values)
         elif message is Message.VOLUME:
-            self._volumes[values[0]] = Volume(*values[1:])
-            self._current = values[0]
+            self._top, volume = int(values[0]), Volume(*values[1:])
+            self._current = self._keys.setdefault((self._top, volume.name), len(self._keys))
+            self._volumes[self._current] = volume
         elif message is Message.CLAIM:
             kind, starts, stops = values
             tail = _RANKS[kind], self._current, _NONE
             self._claims += [(int(a), int(b), *tail) for a, b in zip(starts, stops, strict=True)]
         elif message is Message.INCOMPLETE:
-            lost = ["quarantined"] * bool(self._report.quarantined or not self._report.unacquired)
-            lost += ["unacquired"] * bool(self._report.unacquired)
-            self._reasons.append(str(values[0]).replace(" quarantined", f" {' or '.join(lost)}"))
+            self._reasons.append(str(values[0]))
+
+    def add_reason(self, clause: str) -> None:
+        self._reasons.append(f"{title(self._volumes.get(self._current))}: {clause}.")
 
     def _take_file(self, fields: list[Any], claims: list[Any]) -> None:
         path, inode, stream, deleted, size, damaged, healed, metadata, slack, filler = fields
@@ -65,11 +68,11 @@ class ListingBuilder:
             self._claims.append((int(start), int(stop), _RANKS[kind], self._current, number))
 
     def abandon(self, failure: str) -> int | None:
-        """Notes that the parser is gone. Returns the number of the volume that it was at."""
+        """Notes that the worker has failed. Returns the number of the volume to go on with."""
         number, self._current = self._current, _NONE
         volume = self._volumes.get(number)
-        self._reasons.append(f"{title(volume)} was not read to the end: the parser {failure}.")
-        return None if volume is None else number // INNER_VOLUMES
+        self._reasons.append(f"{title(volume)} was not read to the end: {failure}.")
+        return None if volume is None else self._top + 1
 
     def listing(self) -> Listing:
         files = self._files

@@ -1,91 +1,71 @@
-"""The parser's side of the pipe: its answers, and its signs of life."""
+"""Turns what the survey finds into rows, with positions of the disk."""
 
-import json
-import os
-import signal
-import time
-from typing import IO, NoReturn
+from typing import Any, Protocol
 
-from gffs.intervals import Intervals
-from gffs.text import counted
-from gffs.volumes.affected.protocol import HANG_SECONDS, INNER_VOLUMES, AreaKind, Message, title
-from gffs.volumes.listing import Volume
+from gffs.files.affected.protocol import AreaKind, Damage, Message, title
+from gffs.files.listing import Volume
+from gffs.intervals import Interval, Intervals
+from gffs.text import counted, printable
+from gffs.volumes.device import Device
+from gffs.volumes.errors import Unproven, Unreadable
 
-_HEARTBEAT_SECONDS = 0.1
+Claim = tuple[AreaKind, int, int]
+
 _SAME_REASONS = 10
-_PASSES = 16
-_SPARE_READING = 1 << 30
 
 
-class MessageWriter:
-    """The parser's end of the pipe to its supervisor. It also ends a parser that loops."""
+class Pipe(Protocol):
+    """The way to the parent."""
 
-    def __init__(self, pipe: IO[bytes], disk_size: int, alarm: bool = True) -> None:
-        self._alarm = alarm
-        self._pipe = pipe
-        self._volume: Volume | None = None
-        self._size = disk_size
-        self._read = 0
-        self._last_heartbeat = 0.0
-        self._reasons: dict[str, set[str]] = {}
+    def add(self, row: Any) -> None: ...
 
-    def send(self, message: Message, *values: object) -> None:
-        """Each line leaves at once: the next call into the parser may be the last."""
-        self._pipe.write(json.dumps([message, *values]).encode() + b"\n")
-        self._pipe.flush()
-
-    def begin(self, number: int, volume: Volume, inner: int = 0) -> None:
-        self._volume, self._size = volume, volume.size
-        self.send(
-            Message.VOLUME, number * INNER_VOLUMES + inner % INNER_VOLUMES, *vars(volume).values()
-        )
-        self.advance()
-
-    def claim(self, kind: AreaKind, intervals: Intervals) -> None:
-        """The intervals are positions in the current volume."""
-        if intervals:
-            placed = intervals.scaled(1, self._volume.offset if self._volume else 0)
-            self.send(Message.CLAIM, kind, placed.starts.tolist(), placed.stops.tolist())
-
-    def incomplete(self, problem: str, subject: str = "") -> None:
-        """`problem` has `{}` for its subject. Beyond the first few, subjects are only counted."""
-        subjects = self._reasons.setdefault(problem, set())
-        subjects.add(subject)
-        if len(subjects) <= _SAME_REASONS:
-            self._send_incomplete(problem.replace("{}", subject))
-
-    def end(self) -> None:
-        """Closes the account of a volume, or of the disk."""
-        for problem, subjects in self._reasons.items():
-            if (more := len(subjects) - _SAME_REASONS) > 0:
-                self._send_incomplete(
-                    f"in {counted(more, 'more case')}, {problem.replace('{}', '...')}"
-                )
-        self._reasons.clear()
-
-    def _send_incomplete(self, problem: str) -> None:
-        self.send(Message.INCOMPLETE, f"{title(self._volume)}: {problem}.")
+    def flush(self) -> None: ...
 
     def advance(self) -> None:
         """The parser has finished a step, of which there are only so many."""
-        self._read = 0
-        self._heartbeat()
 
-    def reading(self, length: int) -> None:
-        """Reading is progress too, until one step has read the volume many times over."""
-        self._read += length
-        if self._read > _PASSES * self._size + _SPARE_READING:
-            self.give_up("the parser reads in a loop")
-        self._heartbeat()
 
-    def give_up(self, problem: str) -> NoReturn:
-        """For code that The Sleuth Kit calls, where it would swallow an exception."""
-        self._send_incomplete(problem)
-        os._exit(1)
+class MessageWriter:
+    """The account of one volume, or of the disk. Positions that it is given are that device's."""
 
-    def _heartbeat(self) -> None:
-        if (now := time.monotonic()) - self._last_heartbeat > _HEARTBEAT_SECONDS:
-            self._last_heartbeat = now
-            if self._alarm:  # it ends a hung parser whose supervisor is gone
-                signal.alarm(int(2 * HANG_SECONDS))
-            self.send(Message.ALIVE)
+    def __init__(self, pipe: Pipe, on_disk: Damage, device: Device, volume: Volume | None) -> None:
+        self.advance = pipe.advance
+        self.device = device
+        self.damage = on_disk.within(device)
+        self.is_complete = True
+        self._pipe = pipe
+        self._lost_word = on_disk.lost_word
+        self._opening = f"{title(volume)}: "
+        if volume and volume.name:
+            self._opening += f"{printable(volume.name)}: "
+        self._reasons: dict[str, set[tuple[str, str]]] = {}
+
+    def claim(self, kind: AreaKind, places: Intervals) -> None:
+        if placed := self.device.all_sources(places):
+            self._pipe.add([Message.CLAIM, kind, placed.starts.tolist(), placed.stops.tolist()])
+
+    def file(self, fields: list[str | int | list[Interval] | None], claims: list[Claim]) -> None:
+        sources = self.device.sources
+        placed = [(kind, *each) for kind, start, stop in claims for each in sources(start, stop)]
+        self._pipe.add([Message.FILE, fields, placed])
+
+    def incomplete(self, template: str, subject: str = "", why: Unreadable | None = None) -> None:
+        """The template may have `{subject}`, `{why}` and `{lost}`, the word for lost sectors.
+
+        Beyond the first few, the cases of one template are only counted.
+        """
+        self.is_complete = False
+        clause = f"{why.sectors} are {self._lost_word}" if isinstance(why, Unproven) else str(why)
+        cases = self._reasons.setdefault(template, set())
+        cases.add((subject, clause))
+        if len(cases) <= _SAME_REASONS:
+            self._send_reason("", template, subject, clause)
+
+    def close(self) -> None:
+        for template, cases in self._reasons.items():
+            if (more := len(cases) - _SAME_REASONS) > 0:
+                self._send_reason(f"in {counted(more, 'more case')}, ", template, "...", "...")
+
+    def _send_reason(self, lead: str, template: str, subject: str, why: str) -> None:
+        text = printable(template.format(subject=subject, why=why, lost=self._lost_word))
+        self._pipe.add([Message.INCOMPLETE, f"{self._opening}{lead}{text}."])

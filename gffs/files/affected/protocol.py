@@ -1,39 +1,29 @@
-"""What the parser's process is asked to do, and the messages in which it answers.
+"""The damage as the worker is told of it, and the rows in which it answers."""
 
-The request is one JSON object on its standard input, which keeps the credentials in a URL out of
-the process list. Each line of its standard output is a JSON array that starts with a `Message`.
-"""
-
-import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import Self
 
-from gffs.intervals import Interval
-from gffs.proof.report import Report
-from gffs.volumes.listing import Volume
+import numpy as np
 
-HANG_SECONDS = 120.0
-"""Seconds without a sign of life after which the parser counts as hung."""
-
-
-INNER_VOLUMES = 1024
-"""The numbers in the messages leave room for this many volumes within each."""
+from gffs.files.listing import Volume
+from gffs.intervals import Intervals
+from gffs.volumes.device import Device
 
 
 class Message(StrEnum):
-    """The kinds of line that the parser writes."""
+    """What a row starts with."""
 
-    ALIVE = "alive"
     VOLUME = "volume"
-    """Its number and the fields of a `Volume`. What follows is about it, until the next one."""
+    """The number of its top-level volume, and the fields of a `Volume`. The rows after it are
+    about that volume."""
     FILE = "file"
     """The fields of an `AffectedFile` after `volume`, and [kind, start, stop] for what it owns."""
     CLAIM = "claim"
     """A kind, and the starts and the stops of the bytes of the disk that are of that kind."""
     INCOMPLETE = "incomplete"
     """A reason why the list is incomplete."""
-    DONE = "done"
 
 
 class AreaKind(StrEnum):
@@ -49,33 +39,41 @@ class AreaKind(StrEnum):
 
 
 @dataclass(frozen=True)
-class Request:
-    """The image to examine, and the damage that a report found in it."""
+class Damage:
+    """What a report found, in bytes of the disk or of one volume."""
 
-    image: str
-    matrix: str | None
-    seal: str
-    size: int
-    sector_size: int
-    quarantined: list[Interval]
-    """In bytes, like `healed`."""
-    healed: list[Interval]
-    unacquired: list[Interval] = field(default_factory=list)
-    inside: bool = False
-    first_volume: int = 0
-    """The volumes before this one have been dealt with by an earlier process."""
+    quarantined: Intervals
+    healed: Intervals
+    unacquired: Intervals
 
-    @classmethod
-    def of(cls, report: Report, image: str, matrix: str | None, inside: bool = False) -> Self:
-        quarantined, healed, unacquired = (
-            list(runs.intervals.scaled(report.sector_size).cut(0, report.size))
-            for runs in (report.quarantined, report.healed, report.unacquired)
-        )
-        sizes = report.size, report.sector_size
-        return cls(image, matrix, report.seal, *sizes, quarantined, healed, unacquired, inside)
+    @cached_property
+    def lost(self) -> Intervals:
+        """To a parser, an imager's filler is as lost as damage."""
+        return self.quarantined | self.unacquired
+
+    @cached_property
+    def touched(self) -> Intervals:
+        return self.lost | self.healed
+
+    @property
+    def lost_word(self) -> str:
+        if not self.unacquired:
+            return "quarantined"
+        return "quarantined or unacquired" if self.quarantined else "unacquired"
+
+    def within(self, device: Device) -> "Damage":
+        return Damage(*map(device.depending_on, (self.quarantined, self.healed, self.unacquired)))
 
     def encode(self) -> bytes:
-        return json.dumps(vars(self)).encode()
+        kinds = self.quarantined, self.healed, self.unacquired
+        bounds = [np.column_stack((each.starts, each.stops)).ravel() for each in kinds]
+        return np.concatenate([np.array(list(map(len, bounds))), *bounds]).astype("<i8").tobytes()
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        numbers = np.frombuffer(data, "<i8")
+        kinds = np.split(numbers[3:], np.cumsum(numbers[:2]))
+        return cls(*(Intervals(bounds[0::2], bounds[1::2]) for bounds in kinds))
 
 
 def title(volume: Volume | None) -> str:

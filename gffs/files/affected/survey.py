@@ -1,105 +1,216 @@
-"""The parser's process: reads a request, and answers for one volume after the other."""
+"""Accounts for every damaged byte of a disk: its tables, its volumes, and what earlier ones left.
 
-import json
-import os
-import sys
+Space counts as unused only if no reading of the disk claims it. So volumes can overlap.
+"""
+
+from collections.abc import Iterator
+from contextlib import closing, suppress
 from dataclasses import replace
 
-from gffs.errors import cause
+from gffs.files.affected.message_writer import MessageWriter, Pipe
+from gffs.files.affected.owners import claim_rest, find_owners
+from gffs.files.affected.protocol import AreaKind, Damage, Message
+from gffs.files.affected.tracing import TracedFileSystem, TracingStorage
+from gffs.files.listing import Volume
 from gffs.intervals import Intervals
-from gffs.volumes.affected.message_writer import MessageWriter
-from gffs.volumes.affected.protocol import AreaKind, Message, Request
-from gffs.volumes.affected.proven_disk import ProvenDisk
-from gffs.volumes.affected.readers import examine_with_readers
-from gffs.volumes.affected.region import Region
-from gffs.volumes.affected.sleuthkit import is_recognised, open_systems
-from gffs.volumes.affected.sleuthkit.owners import find_owners
-from gffs.volumes.child import confine
-from gffs.volumes.listing import Volume
-from gffs.volumes.partitions import find_volumes, lost_volumes
-from gffs.volumes.signatures import foreign_kinds, is_beyond_sleuth_kit
+from gffs.volumes.detect import (
+    HEADERS_END,
+    DiskLayout,
+    Opened,
+    holds_something,
+    open_stack,
+    other_readings,
+    read_layout,
+    recognise,
+)
+from gffs.volumes.device import Device
+from gffs.volumes.errors import Unproven, Unreadable, parsing
+from gffs.volumes.footprints import MappedFileSystem
+from gffs.volumes.interface import Part
+from gffs.volumes.layers.partition_table import PartitionTable
+from gffs.volumes.signatures import foreign_kinds
 
 _SPARE_HEADER = 4096  # NTFS keeps a copy of its boot sector just past its end
+_MIB = 1 << 20
+_TRACK = 63 * 512
+_CYLINDER = 255 * _TRACK
+_MOST_PROBES = 4096  # of each alignment in a gap
 
 
-def examine(request: Request, messages: MessageWriter) -> None:
-    disk = ProvenDisk(request)
-    whole = Region(disk, messages, 0, disk.size)
-
-    def finish_volume() -> None:
-        if disk.newly_unproven:
-            messages.incomplete(
-                "sector {} is not quarantined in the report, but could not be proven when the "
-                "parser read it",
-                f"{min(disk.newly_unproven)[0] // request.sector_size:,}",
-            )
-            disk.newly_unproven.clear()
-        messages.end()
-
-    layout = find_volumes(whole)
-    finish_volume()
-    volumes = [*layout.volumes, *layout.remains]
-    in_force = Intervals.of((each.offset, each.offset + each.size) for each in layout.volumes)
-    for number, volume in enumerate(volumes):  # it grows by what is found behind file systems
-        region = whole.part(volume.offset, volume.size)
-        if number < request.first_volume or not region.damage:
-            continue
-        messages.begin(number, volume)
-        try:
-            if number < len(layout.volumes):
-                end = _examine_volume(number, volume, region)
-                volumes += lost_volumes(region, Intervals([end + _SPARE_HEADER], [region.size]))
-            else:
-                _examine_remains(number, volume, region, in_force.scaled(1, -volume.offset))
-        except Exception as error:  # any nonsense in the structures; the other volumes go on
-            messages.incomplete("the parser failed on its file system ({})", cause(error))
-        finish_volume()
+def survey(disk: Device, pipe: Pipe, damage: bytes, first_volume: int) -> None:
+    """The volumes before `first_volume` have been dealt with by a worker that failed."""
+    _Survey(disk, pipe, Damage.decode(damage)).run(first_volume)
 
 
-def _examine_volume(number: int, volume: Volume, region: Region) -> int:
-    """Returns where its file systems end."""
-    if is_beyond_sleuth_kit(region.read):
-        names: dict[str, int] = {}
+class _Survey:
+    def __init__(self, disk: Device, pipe: Pipe, damage: Damage) -> None:
+        self._pipe, self._damage = pipe, damage
+        self._trace = TracingStorage(disk.storage, damage.touched)
+        self._disk = Device(self._trace, disk.extents, disk.size)
+        self._number = 0
+        """The position of the current volume among those of the disk."""
 
-        def begin(within: str, kind: str) -> None:
-            inner = replace(volume, filesystem=kind.lower() or None, name=within or None)
-            region.messages.begin(number, inner, names.setdefault(within, len(names)))
+    def run(self, first_volume: int) -> None:
+        disk, layout = self._disk, read_layout(self._disk)
+        volumes = [Volume(None, 0, disk.size, None)] if layout.is_volume else []
+        volumes += _volumes_of(layout.table) if layout.table else []
+        count, in_force = len(volumes), _covered(volumes)
+        earlier = {v.offset: v for table in layout.earlier_tables for v in _volumes_of(table)}
+        volumes += [v for v in earlier.values() if all(v.offset != w.offset for w in volumes)]
+        self._account_for_tables(layout, in_force)
+        volumes += self._lost_volumes(Intervals([0], [disk.size]) - _covered(volumes), disk.size)
+        for self._number, volume in enumerate(volumes):  # it grows by what lies behind them
+            end = volume.offset + volume.size
+            if self._number < first_volume or not self._damage.touched.touches(volume.offset, end):
+                continue
+            device = disk.slice(volume.offset, volume.size)
+            with closing(self._begin(volume, device)) as messages:
+                if self._number >= count and not recognise(device):
+                    _account_for_remains(messages, device.depending_on(in_force))
+                    continue
+            behind = volume.offset + self._examine(volume, device) + _SPARE_HEADER
+            if self._number < count:
+                volumes += self._lost_volumes(Intervals([behind], [end]), end)
 
-        examine_with_readers(region, begin)
-        return region.size
-    ends = []
-    for system in open_systems(region):
-        region.messages.begin(number, replace(volume, filesystem=system.name))
-        find_owners(system)
-        ends.append(system.size)
-    return max(ends, default=region.size)
+    def _begin(self, volume: Volume, device: Device) -> MessageWriter:
+        """The row leaves at once, so that the parent knows where a crash has happened."""
+        self._pipe.add([Message.VOLUME, self._number, *vars(volume).values()])
+        self._pipe.flush()
+        return MessageWriter(self._pipe, self._damage, device, volume)
+
+    def _account_for_tables(self, layout: DiskLayout, in_force: Intervals) -> None:
+        if (table := layout.table) is None:
+            return
+        messages = MessageWriter(self._pipe, self._damage, self._disk, None)
+        places, touched = table.places | table.spare, self._damage.touched
+        for other in layout.earlier_tables:
+            places |= (other.places | other.spare) - in_force
+        messages.claim(AreaKind.TABLE, touched & places)
+        if self._damage.lost & table.places:
+            messages.incomplete("its partition table is {lost}, so partitions may be missing")
+        elif table.knows_sector_size:
+            messages.claim(AreaKind.UNPARTITIONED, touched - places - in_force)
+        elif touched - places - in_force:
+            messages.incomplete("no file system tells whether its sectors have 512 or 4,096 bytes")
+
+    def _lost_volumes(self, gaps: Intervals, limit: int) -> Iterator[Volume]:
+        """File systems that no table names, at the places where partitions usually start."""
+        for start, stop in gaps:
+            if not (damaged := self._damage.touched.within(start, stop)):
+                continue
+            end = damaged[-1][0] + 1
+            starts = {start, *range(-(-start // _MIB) * _MIB, end, _MIB)[:_MOST_PROBES]}
+            for cylinder in range(start // _CYLINDER * _CYLINDER, end, _CYLINDER)[:_MOST_PROBES]:
+                starts |= {cylinder, cylinder + _TRACK}
+            for at in sorted(at for at in starts if start <= at < end):
+                self._pipe.advance()
+                if at and holds_something(self._disk.slice(at, limit - at)):
+                    yield Volume(None, at, limit - at, None)
+
+    def _examine(self, top: Volume, device: Device) -> int:
+        """Returns where its file systems end."""
+        layers: list[tuple[Opened, Volume]] = []
+        ends, accounted = [], Intervals()
+        self._trace.met.clear()
+        for opened in open_stack(Part("", device)):
+            is_top = len(opened.path) == 1
+            kind = opened.kind.lower() if opened.system or opened.is_layer or not is_top else ""
+            volume = replace(top, filesystem=kind or None, name="-".join(opened.path[1:]) or None)
+            own = opened.device or device
+            if not own.depending_on(self._damage.touched):
+                continue
+            if opened.is_layer:
+                layers.append((opened, volume))
+            elif opened.is_shared and len(layers[-1][0].parts) == 1:
+                layers[-1] = layers[-1][0], volume  # the container's space is all this volume's
+            accounted |= own.all_sources(self._read(opened, volume, own))
+            ends += [opened.system.size] if opened.system and is_top else []
+            for other in other_readings(opened):
+                named = replace(volume, filesystem=other.kind.lower()) if other.system else volume
+                self._read(other, named, own)
+                ends += [other.system.size] if other.system and is_top else []
+        for opened, volume in reversed(layers):
+            assert opened.device
+            with closing(self._begin(volume, opened.device)) as messages:
+                self._account_for_layer(opened, messages, opened.device.depending_on(accounted))
+            accounted |= opened.device.all_sources(messages.damage.touched)
+        return max(ends, default=device.size)
+
+    def _read(self, opened: Opened, volume: Volume, device: Device) -> Intervals:
+        """Returns the damage that needs no other owner."""
+        with closing(self._begin(volume, device)) as messages:
+            touched = messages.damage.touched
+            if opened.problem:
+                _tell_problem(opened, messages)
+            if opened.is_layer or opened.device is None or (opened.is_shared and opened.problem):
+                return Intervals()
+            if (system := opened.system) is None:
+                messages.claim(AreaKind.UNKNOWN, touched)
+                return touched
+            mapped = system if isinstance(system, MappedFileSystem) else None
+            try:
+                with parsing():
+                    rest, free = find_owners(
+                        mapped or TracedFileSystem(system, device, self._trace), messages
+                    )
+            except Unreadable as error:
+                messages.incomplete("the parser failed on its file system: {why}", why=error)
+                return touched
+            if opened.is_shared:
+                return touched - rest
+            claim_rest(messages, rest if mapped else self._unread(messages, rest), free)
+            if kinds := " and ".join(foreign_kinds(device.peek)):
+                messages.incomplete("it holds {subject}, which gffs cannot read", kinds)
+                messages.claim(AreaKind.UNKNOWN, touched)
+            return touched
+
+    def _unread(self, messages: MessageWriter, places: Intervals) -> Intervals:
+        """Claims what a reader has read of them as metadata, and returns the rest."""
+        read = messages.device.depending_on(Intervals.of(self._trace.met))
+        messages.claim(AreaKind.METADATA, places & read)
+        return places - read
+
+    def _account_for_layer(self, opened: Opened, messages: MessageWriter, done: Intervals) -> None:
+        rest, free = messages.damage.touched - done, Intervals()
+        kind = AreaKind.TABLE if isinstance(opened.layer, PartitionTable) else AreaKind.METADATA
+        if opened.layer:
+            with suppress(Unreadable), parsing():
+                for structure in opened.layer.structures():
+                    messages.claim(kind, structure.places & rest)
+                    rest -= structure.places
+                free = opened.layer.free(rest)
+        claim_rest(messages, self._unread(messages, rest - free) | free, free)
 
 
-def _examine_remains(number: int, volume: Volume, region: Region, in_force: Intervals) -> None:
-    """A volume that only an earlier table names, or none."""
-    if is_recognised(region):
-        _examine_volume(number, volume, region)
-    elif kinds := foreign_kinds(region.read):
-        region.messages.claim(AreaKind.UNKNOWN, region.damage)
-        region.messages.incomplete("it holds the remains of {}", " and ".join(kinds))
-    elif outside := region.damage - in_force:
-        region.messages.claim(AreaKind.UNKNOWN, outside)
-        region.messages.incomplete("only an earlier table names it, and it holds no file system")
+def _tell_problem(opened: Opened, messages: MessageWriter) -> None:
+    problem = opened.problem
+    if opened.format and opened.format.open:
+        template = "its {subject} file system cannot be opened; {why}"
+        messages.incomplete(template, opened.format.family, problem)
+    elif opened.kind or opened.device is None:
+        messages.incomplete("{why}", why=problem)
+    elif isinstance(problem, Unproven) or messages.damage.lost.touches(0, HEADERS_END):
+        messages.incomplete("sectors at its start are {lost}, and no file system is recognised")
+    else:
+        messages.incomplete("it holds no file system that gffs can read")
 
 
-def main() -> None:
-    confine()
-    request = Request(**json.load(sys.stdin.buffer))
-    with os.fdopen(os.dup(1), "wb") as pipe:
-        os.dup2(2, 1)  # The Sleuth Kit prints some of its complaints
-        messages = MessageWriter(pipe, request.size)
-        try:
-            examine(request, messages)
-        except Exception as error:
-            messages.incomplete("it could not be examined ({})", cause(error))
-        messages.send(Message.DONE)
-    os._exit(0)
+def _account_for_remains(messages: MessageWriter, in_force: Intervals) -> None:
+    """A volume that only an earlier table names, or none, and that gffs cannot read."""
+    if kinds := foreign_kinds(messages.device.peek):
+        messages.claim(AreaKind.UNKNOWN, messages.damage.touched)
+        messages.incomplete("it holds the remains of {subject}", " and ".join(kinds))
+    elif outside := messages.damage.touched - in_force:
+        messages.claim(AreaKind.UNKNOWN, outside)
+        messages.incomplete("only an earlier table names it, and it holds no file system")
 
 
-if __name__ == "__main__":
-    main()
+def _volumes_of(table: PartitionTable) -> list[Volume]:
+    end = table.device.size
+    return [
+        Volume(n, at, min(size, end - at), None) for n, at, size in table.partitions if at < end
+    ]
+
+
+def _covered(volumes: list[Volume]) -> Intervals:
+    return Intervals.of((volume.offset, volume.offset + volume.size) for volume in volumes)

@@ -1,125 +1,65 @@
-"""Accounts for the damage in a volume that The Sleuth Kit cannot open, with gffs' own readers.
+"""Footprints for a reader that does not tell where its records lie: whatever it had to read to
+answer for a file counts as that file's metadata."""
 
-They tell no structures apart, so whatever a file's answers were read from counts as its metadata.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 
 from gffs.intervals import Interval, Intervals
-from gffs.text import printable
-from gffs.volumes.affected.protocol import AreaKind
-from gffs.volumes.affected.region import Region
-from gffs.volumes.affected.sleuthkit.base import Role, Stream
-from gffs.volumes.affected.sleuthkit.owners import claim_unknown, report_file
-from gffs.volumes.affected.sleuthkit.walk import Candidate
-from gffs.volumes.device import Device, Salvaged, Unreadable
-from gffs.volumes.formats import Opened, open_volume, parsing
-from gffs.volumes.interface import Entry, FileSystem
+from gffs.volumes.device import Device, Salvaged, Storage
+from gffs.volumes.errors import as_unreadable
+from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
+from gffs.volumes.interface import Entry, FileSystem, Node, Structure
 
 
-class _Watched:
-    """A region as storage. It notes the damaged bytes that are read."""
+class TracingStorage:
+    """Notes the `watched` bytes that are read."""
 
-    def __init__(self, region: Region) -> None:
-        self.region = region
-        self.touched: list[Interval] = []
+    def __init__(self, storage: Storage, watched: Intervals) -> None:
+        self._storage, self._watched = storage, watched
+        self.met: list[Interval] = []
 
     def salvage(self, offset: int, length: int, /) -> Salvaged:
-        self.touched += self.region.damage.within(offset, offset + length)
-        lost = self.region.quarantined.within(offset, offset + length)
-        return self.region.read(offset, length), [(a - offset, b - offset) for a, b in lost]
+        self.met += self._watched.within(offset, offset + length)
+        return self._storage.salvage(offset, length)
 
 
-def examine_with_readers(region: Region, begin: Callable[[str, str], None]) -> None:
-    """`begin` hears of each file system: the name of its volume within the region, and its kind."""
-    storage, known, free = _Watched(region), Intervals(), Intervals()
-    for opened in open_volume("", Device(storage, [(0, 0, region.size)], region.size)):
-        device, within = opened.device, opened.name.removeprefix("-")
-        if device and not (own := _inside(device, region.damage)):
-            continue
-        begin(within, opened.kind)
-        if opened.problem:
-            region.messages.incomplete(
-                "{}", printable(f"{within}: " * bool(within) + str(opened.problem))
-            )
-        if device and opened.system:
-            known |= Intervals.of(_walk(storage, opened.system, device))
-        if device:
-            unused, structures = _spare(opened, own)
-            free |= _outside(device, unused)
-            storage.touched += _outside(device, structures) & region.damage
-    metadata = Intervals.of(storage.touched) - known
-    region.messages.claim(AreaKind.METADATA, metadata)
-    rest = region.damage - known - metadata
-    region.messages.claim(AreaKind.UNALLOCATED, rest & free)
-    claim_unknown(region, rest - free)
+class TracedFileSystem(MappedFileSystem):
+    def __init__(self, system: FileSystem, device: Device, trace: TracingStorage) -> None:
+        self.name, self.size, self.root = system.name, system.size, system.root
+        self._system, self._device, self._trace = system, device, trace
+        self._entries: dict[int, list[Entry]] = {}
 
+    def node(self, key: int) -> Node:
+        return self._system.node(key)
 
-def _spare(opened: Opened, damage: Intervals) -> tuple[Intervals, Intervals]:
-    """The free space and the structures that no file leads to."""
-    with suppress(Unreadable), parsing():
-        if system := opened.system:
-            return system.free(damage) | damage.cut(system.size, 1 << 62), system.structures()
-        if opened.holder:
-            return opened.holder.free(damage), Intervals()
-    return Intervals(), Intervals()
+    def entries(self, folder: int) -> Iterator[Entry]:
+        """They were read for the folder's footprint, which also has any problem with them."""
+        return iter(self._entries.pop(folder, ()))
 
+    def free(self, among: Intervals) -> Intervals:
+        return self._system.free(among)
 
-def _inside(device: Device, places: Intervals) -> Intervals:
-    parts = (
-        (a - at + o, b - at + o)
-        for o, at, n in device.extents
-        for a, b in places.within(at, at + n)
-    )
-    return Intervals.of(parts)
+    def structures(self) -> Iterator[Structure]:
+        return iter(self._system.structures())
 
-
-def _outside(device: Device, places: Intervals) -> Intervals:
-    extents = device.beneath((a, a, b - a) for a, b in places.cut(0, device.size))
-    return Intervals.of((at, at + length) for _, at, length in extents)
-
-
-def _walk(storage: _Watched, system: FileSystem, device: Device) -> Iterator[Interval]:
-    """Reports the files that are touched, and yields the bytes that they account for."""
-    region, waiting, seen = storage.region, [("", system.root)], set[int]()
-    while waiting:
-        region.messages.advance()
-        (path, entry), read = waiting.pop(), len(storage.touched)
-        streams: list[Stream] = []
+    def footprint(self, entry: Entry, parent: int | None) -> Footprint:
+        allocations: list[Allocation] = []
+        before, folder, problem = len(self._trace.met), None, None
         try:
-            with parsing():
-                folder = _describe(system, device, entry, streams)
-                if folder is not None and folder not in seen:
-                    seen.add(folder)
-                    for child in system.entries(folder):
-                        waiting.append((f"{path}/{child.name}", child))
-        except Unreadable as error:
-            region.messages.incomplete(
-                "{}", printable(f"{path or '/'} cannot be read whole: {error}")
-            )
-        if touched := storage.touched[read:]:
-            streams.append(Stream.describing(touched))
-        places = (extent[1:] for stream in streams for extent in stream.extents)
-        if any(region.damage.touches(at, at + length) for at, length in places):
-            yield from report_file(
-                region, Candidate(path or "/", entry.inode, None, False, None), streams
-            )
-
-
-def _describe(
-    system: FileSystem, device: Device, entry: Entry, streams: list[Stream]
-) -> int | None:
-    node = system.node(entry.key)
-    for name, stream in [(None, node.content), *node.streams.items()]:
-        role = (
-            Role.SYSTEM
-            if (node.folder is not None and not name) or entry.internal
-            else Role.CONTENT
-        )
-        streams.append(Stream(role, [], stream.size, name))
-        extents = device.beneath(stream.extents())
-        if stream.decode:  # any byte of it may spoil any other
-            streams[-1].unit = 2 * max(stream.size, sum(length for _, _, length in extents), 1)
-        streams[-1].extents = extents
-    return node.folder
+            node = self._system.node(entry.key)
+            for name, stream in [(None, node.content), *node.streams.items()]:
+                is_system = entry.internal or (node.folder is not None and not name)
+                role = Role.SYSTEM if is_system else Role.CONTENT
+                allocations.append(Allocation(role, [], stream.size, name))
+                extents = stream.extents()
+                stored = sum(length for _, _, length in extents)
+                # Any byte of compressed data may spoil any other, so all of it is one unit.
+                unit = 2 * max(stream.size, stored, 1) if stream.decode else 0
+                allocations[-1] = Allocation(role, extents, stream.size, name, unit)
+            if (folder := node.folder) is not None:
+                self._entries[folder] = []
+                self._entries[folder] += self._system.entries(folder)
+        except Exception as error:
+            problem = as_unreadable(error)
+        if met := self._trace.met[before:]:
+            allocations.append(Allocation.describing(self._device.depending_on(Intervals.of(met))))
+        return Footprint(allocations, folder, problem=problem)

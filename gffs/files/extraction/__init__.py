@@ -8,13 +8,13 @@ from functools import partial, reduce
 from itertools import islice
 
 from gffs.errors import InputError
+from gffs.files.catalog import Catalog, Failure, File
+from gffs.files.extraction.manifest import COLUMNS, MANIFEST, EarlierManifest
+from gffs.files.extraction.walk import Found, Walk
+from gffs.files.extraction.writer import Extracted, Writer
 from gffs.outputs.folder import OutputFolder
 from gffs.parallel import Progress, ahead
 from gffs.view.view import View
-from gffs.volumes.extraction.manifest import COLUMNS, MANIFEST, EarlierManifest
-from gffs.volumes.extraction.walk import Found, Walk
-from gffs.volumes.extraction.writer import Extracted, Writer
-from gffs.volumes.tree.catalog import Catalog, Failure, File
 
 __all__ = ["MANIFEST", "extract", "open_folder"]
 

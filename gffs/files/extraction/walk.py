@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from gffs.volumes.tree.catalog import Area, Catalog, Failure, File, Name
-from gffs.volumes.tree.client import Problem
-from gffs.volumes.tree.names import safe_name
+from gffs.files.catalog import Area, Catalog, Failure, File, Name
+from gffs.files.names import safe_name
+from gffs.files.worker.client import Problem
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ class Walk:
             return True
         answer: bool | None = False
         for path, parts in self._paths.items():
-            for wanted in ([words[0], *parts], *[parts] * (not path.startswith("/"))):
+            in_this_volume = [words[0], *parts]
+            for wanted in [in_this_volume] if path.startswith("/") else [in_this_volume, parts]:
                 if words[: len(wanted)] == wanted:
                     self.unmatched.discard(path)
                     answer = True
@@ -78,9 +79,8 @@ class Walk:
         yield from self._with_streams(top, root, bool(self._wanted(top)))
         while waiting:
             words, folder = waiting.pop()
-            listing = self._catalog.listing(
-                folder, Area.FILES, [folder.folder] * (folder.folder in seen)
-            )
+            above = [folder.folder] if folder.folder in seen else []
+            listing = self._catalog.listing(folder, Area.FILES, above)
             seen.add(folder.folder)
             if listing.problem:
                 yield self._lost(words, folder.name, listing.problem, "folder")
@@ -93,7 +93,8 @@ class Walk:
                     yield self._lost([*words, safe], name, file, "")
                 elif (is_wanted := bool(self._wanted([*words, safe]))) or file.folder is not None:
                     yield from self._with_streams([*words, safe], file, is_wanted)
-                    waiting += [([*words, safe], file)] * (file.folder is not None)
+                    if file.folder is not None:
+                        waiting.append(([*words, safe], file))
 
     def _with_streams(self, words: list[str], file: File, is_wanted: bool) -> Iterator[Found]:
         path = "/".join(words)

@@ -11,13 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from gffs.outputs.cursor import encoded
-from gffs.outputs.folder import OutputFolder
-from gffs.parallel import Progress
-from gffs.text import csv_cell, exact_time_text
-from gffs.view.view import Flaws, View
-from gffs.volumes.extraction.walk import Found
-from gffs.volumes.tree.catalog import (
+from gffs.files.catalog import (
     SPECIAL_TYPES,
     Catalog,
     Failure,
@@ -25,8 +19,14 @@ from gffs.volumes.tree.catalog import (
     Volume,
     pieces_of,
 )
-from gffs.volumes.tree.client import Problem
-from gffs.volumes.tree.names import escaped, marked, safe_name, safe_target
+from gffs.files.extraction.walk import Found
+from gffs.files.names import escaped, marked, safe_name, safe_target
+from gffs.files.worker.client import Problem
+from gffs.outputs.cursor import encoded
+from gffs.outputs.folder import OutputFolder
+from gffs.parallel import Progress
+from gffs.text import csv_cell, exact_time_text
+from gffs.view.view import Flaws, View
 
 T = TypeVar("T")
 

@@ -1,5 +1,4 @@
-"""The files of an image as trees, for the mount and for `extract`.
+"""The one child process that parses partition tables and file systems.
 
-`server` parses, in a process of its own. `client` asks it, and hands it proven bytes. `catalog`
-gives the answers safe names and paths.
+`server` runs in it, and opens no file. `client` asks it, and hands it proven bytes from a `feed`.
 """

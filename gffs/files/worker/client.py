@@ -1,4 +1,4 @@
-"""Asks the parser of the file trees, feeds it proven bytes, and outlives whatever happens to it."""
+"""Asks the worker, feeds it proven bytes, and outlives whatever happens to it."""
 
 import fcntl
 import os
@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from gffs.errors import InputError, Shortage
-from gffs.view.view import View
-from gffs.volumes import child
-from gffs.volumes.tree.protocol import Word, packed, unpacked
+from gffs.files.worker.process import command, ending, start
+from gffs.files.worker.protocol import Word, packed, unpacked
+from gffs.volumes.device import Fill
 
-COMMAND = child.command("gffs.volumes.tree.server")
+COMMAND = command("gffs.files.worker.server")
 HANG_SECONDS = 30.0
 _LONGEST_READ = 1 << 20
 _PASSES, _SPARE_READING = 16, 1 << 30
@@ -35,21 +35,21 @@ class Problem:
         return None if said is None else cls(str(said[1]), bool(said[0]))
 
 
-class Parser:
-    """The parser's process, started when it is needed and again after each failure.
+class Worker:
+    """The worker's process, started when it is needed and again after each failure.
 
-    Any thread may ask; questions take turns.
+    Any thread may ask; questions take turns. It is stopped after `patience` seconds of silence.
     """
 
-    def __init__(self, view: View) -> None:
-        self._view = view
+    def __init__(self, size: int, feed: Fill, patience: float = HANG_SECONDS) -> None:
+        self._size, self._feed, self._patience = size, feed, patience
         self._process: subprocess.Popen[bytes] | None = None
         self._pipes = -1, -1
         self._poll = select.poll()
         self._lock = threading.Lock()
 
     def ask(
-        self, question: list[Any], take: Callable[[Any], object]
+        self, question: list[Any], take: Callable[[Any], object], data: bytes = b""
     ) -> tuple[bytes, Problem | None]:
         """`take` gets each row of the answer. A Problem is the image's doing.
 
@@ -58,12 +58,12 @@ class Parser:
         with self._lock:
             self._start()
             try:
-                return self._exchange(question, take)
+                self._send(packed(question, data))
+                return self._receive(take)
             except TimeoutError:
-                failure = f"made no progress for {HANG_SECONDS:g} seconds"
+                failure = f"made no progress for {self._patience:g} seconds"
             except (EOFError, BrokenPipeError):
-                self._raise_if_killed()
-                failure = "has crashed"
+                failure = self._ending()
             except (ValueError, TypeError, LookupError, RecursionError):
                 failure = "gave an answer that makes no sense"
             except BaseException:
@@ -72,22 +72,26 @@ class Parser:
             self._stop()
             return b"", Problem(f"the parser {failure}")
 
-    def _raise_if_killed(self) -> None:
-        """These signals come from outside, as from the kernel when memory runs out."""
+    def _ending(self) -> str:
+        """SIGKILL and SIGTERM come from outside, as from the kernel when memory runs out."""
         assert self._process
-        with suppress(subprocess.TimeoutExpired):
-            if -self._process.wait(HANG_SECONDS) in (signal.SIGKILL, signal.SIGTERM):
-                self._stop()
-                raise Shortage(
-                    "the parser of file systems was killed; see that there is enough memory, "
-                    "and try again"
-                )
+        try:
+            status = self._process.wait(self._patience)
+        except subprocess.TimeoutExpired:
+            return "has closed its pipe"
+        if -status in (signal.SIGKILL, signal.SIGTERM):
+            self._stop()
+            raise Shortage(
+                "the parser of file systems was killed; see that there is enough memory, "
+                "and try again"
+            )
+        return ending(status)
 
     def _start(self) -> None:
         if self._process is not None and self._process.poll() is not None:
             self._stop()
         if self._process is None:
-            self._process = process = child.start([*COMMAND, str(self._view.size)])
+            self._process = process = start([*COMMAND, str(self._size)])
             assert process.stdin and process.stdout
             self._pipes = process.stdout.fileno(), process.stdin.fileno()
             os.set_blocking(self._pipes[1], False)
@@ -98,7 +102,7 @@ class Parser:
     def _wait(self, pipe: int, event: int) -> None:
         self._poll.register(pipe, event)
         try:
-            if not self._poll.poll(HANG_SECONDS * 1000):
+            if not self._poll.poll(self._patience * 1000):
                 raise TimeoutError
         finally:
             self._poll.unregister(pipe)
@@ -119,41 +123,32 @@ class Parser:
             self._wait(self._pipes[1], select.POLLOUT)
             rest = rest[os.write(self._pipes[1], rest) :]
 
-    def _exchange(
-        self, question: list[Any], take: Callable[[Any], object]
-    ) -> tuple[bytes, Problem | None]:
-        self._send(packed(question))
+    def _receive(self, take: Callable[[Any], object]) -> tuple[bytes, Problem | None]:
+        """Reading is progress too, until one step has read the disk many times over."""
         read, rows, outage = 0, 0, None
-        while read <= _PASSES * self._view.size + _SPARE_READING and rows <= _MOST_ROWS:
+        while read <= _PASSES * self._size + _SPARE_READING and rows <= _MOST_ROWS:
             (word, *values), data = unpacked(self._take)
             if word == Word.READ:
-                outage = self._feed(*values) or outage
+                outage = self._serve_read(*values) or outage
                 read += values[1]
                 continue
-            for row in values[0]:
+            for row in () if outage else values[0]:  # they would call the outage damage
                 take(row)
-            rows += len(values[0]) + 1
+            read, rows = 0, rows + len(values[0]) + 1
             if word == Word.DONE and outage:
                 raise outage
             if word == Word.DONE:
                 return data, Problem.of(values[1])
         raise TimeoutError
 
-    def _feed(self, offset: int, length: int) -> InputError | None:
-        """Never the zeros of `--zero-fill`: the parser is told which bytes are unproven."""
-        view, sector = self._view, self._view.layout.parameters.sector_size
-        if not (0 < length <= _LONGEST_READ and 0 <= offset <= view.size - length):
+    def _serve_read(self, offset: int, length: int) -> InputError | None:
+        if not (0 < length <= _LONGEST_READ and 0 <= offset <= self._size - length):
             raise ValueError
-        data = bytearray(length)
         try:
-            flaws = view.read_into(offset, memoryview(data))
+            data, lost = self._feed(offset, length)
         except InputError as error:
             self._send(packed([(0, length)], bytes(length)))
             return error
-        runs = flaws[0] if flaws else ()
-        lost = [
-            (max(0, r.first * sector - offset), (r.first + r.count) * sector - offset) for r in runs
-        ]
         self._send(packed(lost, data))
         return None
 

@@ -1,4 +1,4 @@
-"""Starts and confines the processes that parse untrusted structures."""
+"""Starts and confines the process that parses untrusted structures."""
 
 import os
 import resource

@@ -1,6 +1,6 @@
-"""The frames between the parser of the file trees and its client.
+"""The frames between the worker and its client.
 
-A frame is a JSON array and some bytes. The client sends a question. The parser then sends any
+A frame is a JSON array and some bytes. The client sends a question. The worker then sends any
 number of `read` frames, each of which is answered at once, and of `part` frames; and last `done`.
 """
 
@@ -10,7 +10,9 @@ from collections.abc import Callable
 from enum import StrEnum
 from typing import Any
 
-LARGEST_FRAME = 64 << 20
+from gffs.volumes.errors import Unproven, Unreadable
+
+LARGEST_FRAME = 256 << 20
 _LENGTHS = struct.Struct("<II")
 
 
@@ -26,10 +28,16 @@ class Word(StrEnum):
     """A volume, a key, and a stream's name or null."""
     DECODE = "decode"
     """The same, and the number of a unit."""
+    AFFECTED = "affected"
+    """The first volume to examine. The bytes are the damage; see `affected.protocol`."""
     READ = "read"
     PART = "part"
     DONE = "done"
     """With null, or with why the answer is not whole: whether by quarantine, and in words."""
+
+
+def problem_row(error: Unreadable | None) -> list[Any] | None:
+    return None if error is None else [isinstance(error, Unproven), str(error)]
 
 
 def packed(words: list[Any], data: bytes | bytearray = b"") -> bytes:

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from gffs.intervals import Intervals
-from gffs.volumes.device import Device, Extent, Malformed, Unreadable, Unsupported
-from gffs.volumes.interface import Format, Part, VolumeSystem, name_text
+from gffs.volumes.device import Device, Extent
+from gffs.volumes.errors import Malformed, Unreadable, Unsupported
+from gffs.volumes.interface import Format, Layer, Part, name_text
 
 _SECTOR = 512
 _LARGEST_TEXT = 16 << 20
@@ -44,7 +45,7 @@ def parse(text: str) -> Section:
     return stack[0]
 
 
-class Lvm(VolumeSystem):
+class Lvm(Layer):
     """A physical volume, with the latest description of its group."""
 
     def __init__(self, device: Device) -> None:

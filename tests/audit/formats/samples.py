@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 
 from gffs.audit.formats import render
 from gffs.custody.signatures import Signer
+from gffs.files.listing import AffectedFile, Area, ByteRange, Listing, Volume
 from gffs.matrix.parameters import Parameters
 from gffs.proof.report import Report
 from gffs.proof.runs import CORRUPT, HEALED, INTACT, REASONS, UNACQUIRED, Run, Runs, runs_of
-from gffs.volumes.listing import AffectedFile, Area, ByteRange, Listing, Volume
 
 SEAL = "5e" * 32
 TERABYTE = 10**12

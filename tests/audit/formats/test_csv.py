@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 from hypothesis import given
 
+from gffs.files.listing import ByteRange, Listing
 from gffs.text import csv_cell
-from gffs.volumes.listing import ByteRange, Listing
 from tests.audit.formats.samples import DAMAGED, HOSTILE, LISTING, named, rendered, reports
 from tests.lab import ROOT
 

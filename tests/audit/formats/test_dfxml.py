@@ -3,9 +3,9 @@ from xml.etree import ElementTree
 
 import pytest
 
+from gffs.files.listing import Listing, Volume
 from gffs.proof.report import Report
 from gffs.text import printable
-from gffs.volumes.listing import Listing, Volume
 from tests.audit.formats.samples import DAMAGED, HOSTILE, LISTING, SEAL, named, rendered, report_of
 from tests.lab import corpus, tool
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from gffs.audit.formats import FORMATS, render
 from gffs.errors import InputError
-from gffs.volumes.listing import Listing
+from gffs.files.listing import Listing
 from tests.audit.formats.samples import DAMAGED, HOSTILE, named, rendered, report_of, scattered
 
 

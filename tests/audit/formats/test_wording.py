@@ -6,8 +6,8 @@ import pytest
 from gffs.audit.formats import verdict_sentence
 from gffs.audit.formats.wording import MEANINGS
 from gffs.custody.signatures import Signer
+from gffs.files.listing import Listing
 from gffs.proof.runs import REASONS
-from gffs.volumes.listing import Listing
 from tests.audit.formats.samples import DAMAGED, LISTING, SEAL, rendered, report_of
 
 ONE = (80, 1, "corrupt")

@@ -5,16 +5,17 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
-from gffs.volumes.device import Device, DeviceFile, Extent, Malformed, Unsupported, carry_on
+from gffs.volumes.device import Device, DeviceFile, Extent
+from gffs.volumes.errors import Malformed, Unsupported, chain_deferring_errors
 from gffs.volumes.interface import (
     Entry,
     FileSystem,
     Format,
+    Layer,
     Node,
     Part,
     Stream,
     Times,
-    VolumeSystem,
 )
 
 T = TypeVar("T")
@@ -111,7 +112,7 @@ class _Library(FileSystem):
 
     def entries(self, folder: int) -> Iterator[Entry]:
         count = self._ask(folder, lambda entry: entry.number_of_sub_file_entries)
-        return carry_on(self._entry(folder, number) for number in range(count))
+        return chain_deferring_errors(self._entry(folder, number) for number in range(count))
 
     def _entry(self, folder: int, number: int) -> Iterator[Entry]:
         def named(parent: Any) -> Entry:
@@ -206,7 +207,7 @@ def _container(file: DeviceFile) -> Any:
     return _opened(pyfsapfs.container, file)
 
 
-class ApfsContainer(VolumeSystem):
+class ApfsContainer(Layer):
     """The volumes that share an APFS container."""
 
     def __init__(self, device: Device) -> None:

@@ -3,7 +3,8 @@
 import struct
 from collections.abc import Iterable
 
-from gffs.volumes.device import Device, Malformed, Unsupported
+from gffs.volumes.device import Device
+from gffs.volumes.errors import Malformed, Unsupported
 
 HEADER = 1024, 2048
 _MAGIC = b"\x53\xef"

@@ -5,16 +5,9 @@ import struct
 from collections.abc import Iterator
 from functools import cache, partial
 
-from gffs.volumes.device import (
-    Device,
-    Extent,
-    Malformed,
-    Unsupported,
-    append_extent,
-    carry_on,
-    require_proven,
-)
-from gffs.volumes.filesystems.ext_superblock import HEADER, Superblock, copies, matches
+from gffs.volumes.device import Device, Extent, append_extent, require_proven
+from gffs.volumes.errors import Malformed, Unsupported, chain_deferring_errors
+from gffs.volumes.filesystems.ext.superblock import HEADER, Superblock, copies, matches
 from gffs.volumes.interface import Entry, FileSystem, Format, Node, Stream, name_text
 
 EXTENT_MAGIC = 0xF30A
@@ -139,15 +132,17 @@ class Ext(FileSystem):
             self._follow_pointer(child, depth - 1, offset + number * step, size, extents)
 
     def entries(self, folder: int) -> Iterator[Entry]:
-        return carry_on(self._names(*place, False) for place in self._blocks(folder))
+        return chain_deferring_errors(self._names(*place, False) for place in self._blocks(folder))
 
     def deleted(self, folder: int) -> Iterator[Entry]:
         """ext hides a name by lengthening the entry before it. In a deleted folder all count."""
         is_gone = not _INODE.unpack_from(self._record(folder)[1])[5]
         places = self._blocks(folder)
         searches = (True, False) if is_gone else (True,)
-        found = carry_on(self._names(*place, hidden) for place in places for hidden in searches)
-        return carry_on(map(self._if_unlinked, found))
+        found = chain_deferring_errors(
+            self._names(*place, hidden) for place in places for hidden in searches
+        )
+        return chain_deferring_errors(map(self._if_unlinked, found))
 
     def _if_unlinked(self, entry: Entry) -> Iterator[Entry]:
         mode, *_, links, _, _ = _INODE.unpack_from(self._record(entry.inode)[1])

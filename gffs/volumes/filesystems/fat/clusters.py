@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import Device, Extent, Malformed, Unproven, append_extent
+from gffs.volumes.device import Device, Extent, append_extent
+from gffs.volumes.errors import Malformed, Unproven
 
 SLOT = 32
 FIRST_INODE = 3

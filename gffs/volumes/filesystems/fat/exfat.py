@@ -5,9 +5,10 @@ import struct
 from collections.abc import Iterable, Iterator
 
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import Device, Extent, Malformed, locate
+from gffs.volumes.device import Device, Extent, locate
+from gffs.volumes.errors import Malformed
 from gffs.volumes.filesystems.bitmaps import free_in_bitmap
-from gffs.volumes.filesystems.clusters import FIRST_INODE, SLOT, ClusterTable, dos_time, slots
+from gffs.volumes.filesystems.fat.clusters import FIRST_INODE, SLOT, ClusterTable, dos_time, slots
 from gffs.volumes.interface import NO_TIMES, Entry, FileSystem, Format, Node, Stream, wide_text
 
 _BOOT = struct.Struct("<72xQ5I6xHBB")
@@ -115,4 +116,4 @@ def _zone(packed: int) -> int:
     return 15 * ((packed & 63) - (packed & 64)) if packed & 128 else 0
 
 
-FORMAT = Format("exFAT", (0, 512), _matches, ExFat, header_copies=_copies)
+FORMAT = Format("exFAT", (0, 512), _matches, ExFat, header_copies=_copies, owns_first_sector=True)

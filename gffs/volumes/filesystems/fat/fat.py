@@ -7,7 +7,7 @@ from functools import partial
 
 from gffs.intervals import Intervals
 from gffs.volumes.device import Device
-from gffs.volumes.filesystems.clusters import FIRST_INODE, SLOT, ClusterTable, dos_time, slots
+from gffs.volumes.filesystems.fat.clusters import FIRST_INODE, SLOT, ClusterTable, dos_time, slots
 from gffs.volumes.interface import NO_TIMES, Entry, FileSystem, Format, Node, Stream, wide_text
 
 _BOOT = struct.Struct("<11xHBHBHHBH8xIIH2xI")
@@ -132,4 +132,4 @@ def _long_name(parts: list[bytes], slot: bytes) -> str:
     return wide_text(letters).partition("\0")[0]
 
 
-FORMAT = Format("FAT", (0, 512), _matches, Fat, header_copies=_copies)
+FORMAT = Format("FAT", (0, 512), _matches, Fat, header_copies=_copies, owns_first_sector=True)

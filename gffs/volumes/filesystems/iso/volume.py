@@ -8,7 +8,8 @@ import zlib
 from collections.abc import Iterator
 from functools import partial
 
-from gffs.volumes.device import Device, Extent, Malformed, Unsupported, carry_on, require_proven
+from gffs.volumes.device import Device, Extent, require_proven
+from gffs.volumes.errors import Malformed, Unsupported, chain_deferring_errors
 from gffs.volumes.interface import Entry, FileSystem, Format, Node, Stream, name_text, wide_text
 
 _SECTOR = 2048
@@ -117,8 +118,8 @@ class Iso(FileSystem):
     def entries(self, folder: int) -> Iterator[Entry]:
         size, start = divmod(folder, 1 << 48)
         sectors = range(start, min(start + size, self._device.size), _SECTOR)
-        records = carry_on(self._records(at, at == start) for at in sectors)
-        return carry_on(self._entry(*each) for each in records)
+        records = chain_deferring_errors(self._records(at, at == start) for at in sectors)
+        return chain_deferring_errors(self._entry(*each) for each in records)
 
     def _records(self, start: int, is_first: bool) -> Iterator[tuple[int, bytes]]:
         """The first of each file. A large one has several, and they may cross into this sector."""

@@ -1,6 +1,6 @@
 """The two kinds of LZ77 with which Windows compresses files."""
 
-from gffs.volumes.device import Malformed
+from gffs.volumes.errors import Malformed
 
 _LZNT1_CHUNK = 4096
 _CODE_BITS = 15

@@ -4,7 +4,8 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gffs.volumes.device import Device, Extent, Malformed, locate, require_proven
+from gffs.volumes.device import Device, Extent, locate, require_proven
+from gffs.volumes.errors import Malformed
 from gffs.volumes.interface import wide_text
 
 STRIDE = 512

@@ -5,9 +5,10 @@ import struct
 from collections.abc import Callable
 from functools import cache, partial
 
-from gffs.volumes.device import Device, Extent, Malformed, Unsupported, locate
-from gffs.volumes.filesystems import compression
-from gffs.volumes.filesystems.ntfs_records import Attribute, FileTable, head_of
+from gffs.volumes.device import Device, Extent, locate
+from gffs.volumes.errors import Malformed, Unsupported
+from gffs.volumes.filesystems.ntfs import compression
+from gffs.volumes.filesystems.ntfs.records import Attribute, FileTable, head_of
 from gffs.volumes.interface import Stream, name_text, wide_text
 
 _COMPRESSED, _ENCRYPTED = 0x1, 0x4000

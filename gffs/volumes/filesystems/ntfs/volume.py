@@ -10,10 +10,11 @@ from functools import cached_property
 from itertools import chain
 
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import Device, Malformed, Unproven, Unreadable, carry_on, require_proven
-from gffs.volumes.filesystems import ntfs_records as mft
+from gffs.volumes.device import Device, require_proven
+from gffs.volumes.errors import Malformed, Unproven, Unreadable, chain_deferring_errors
 from gffs.volumes.filesystems.bitmaps import free_in_bitmap
-from gffs.volumes.filesystems.ntfs_streams import link_target, reparsed, stream_of
+from gffs.volumes.filesystems.ntfs import records as mft
+from gffs.volumes.filesystems.ntfs.streams import link_target, reparsed, stream_of
 from gffs.volumes.interface import EMPTY, NO_TIMES, Entry, FileSystem, Format, Node, wide_text
 
 _ROOT, _BITMAP, _SYSTEM_FILES = 5, 6, 16
@@ -110,7 +111,7 @@ class Ntfs(FileSystem):
             return
         listed = array("Q")
         try:
-            for entry in carry_on(self._index_nodes(folder)):
+            for entry in chain_deferring_errors(self._index_nodes(folder)):
                 listed.append(entry.inode)
                 if (entry.inode, entry.name) != (folder, "."):
                     yield entry
@@ -220,4 +221,4 @@ def _index_entries(data: bytes, node: int, lost: list[Interval]) -> Iterator[Ent
     raise Malformed("its index is broken")
 
 
-FORMAT = Format("NTFS", (0, 512), _matches, Ntfs, header_copies=_copies)
+FORMAT = Format("NTFS", (0, 512), _matches, Ntfs, header_copies=_copies, owns_first_sector=True)

@@ -6,16 +6,9 @@ from collections.abc import Iterator
 from functools import partial
 
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import (
-    Device,
-    Extent,
-    Malformed,
-    Unsupported,
-    carry_on,
-    locate,
-    require_proven,
-)
-from gffs.volumes.interface import Entry, FileSystem, Format, Node, Stream, name_text
+from gffs.volumes.device import Device, Extent, locate, require_proven
+from gffs.volumes.errors import Malformed, Unsupported, chain_deferring_errors
+from gffs.volumes.interface import Entry, FileSystem, Format, Node, Stream, Structure, name_text
 
 _LOCAL, _EXTENTS, _TREE = 1, 2, 3
 _REALTIME = 1
@@ -134,7 +127,7 @@ class Xfs(FileSystem):
             for offset, _, n in extents
             for at in range(-(-offset // step) * step, offset + n, step)
         )
-        return carry_on(self._names(blocks, start) for start in starts)
+        return chain_deferring_errors(self._names(blocks, start) for start in starts)
 
     def _short_names(self, fork: bytes) -> Iterator[Entry]:
         width = 8 if fork[1] else 4
@@ -185,12 +178,12 @@ class Xfs(FileSystem):
         for child in struct.unpack_from(f">{count}I", node, pointers) if level else ():
             yield from self._free_below(group, child, level - 1)
 
-    def structures(self) -> Intervals:
+    def structures(self) -> Iterator[Structure]:
         step = self._group_blocks * self._block
         heads = (
             (at, at + 4 * self._sector) for at in range(0, min(self.size, self._device.size), step)
         )
-        return Intervals.of([self._log, *heads])
+        yield Structure("log and group headers", Intervals.of([self._log, *heads]), is_vital=False)
 
 
 def _time(raw: bytes, at: int, is_big: object) -> int:

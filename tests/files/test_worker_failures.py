@@ -6,65 +6,68 @@ import sys
 import pytest
 
 import gffs
+from gffs.errors import Outage
+from gffs.files import require_parser
+from gffs.files.affected.listing_builder import ListingBuilder
+from gffs.files.affected.protocol import Message
+from gffs.files.affected.request import list_affected
+from gffs.files.listing import Listing
+from gffs.files.worker import client
 from gffs.proof.runs import Run, Runs
-from gffs.volumes import list_files, require_parser
-from gffs.volumes.affected import supervisor
-from gffs.volumes.affected.listing_builder import ListingBuilder
-from gffs.volumes.affected.protocol import Message
-from gffs.volumes.child import start
-from gffs.volumes.listing import Listing
 from tests.lab import SECTOR, damage
 from tests.volumes.disks import FILES
-from tests.volumes.examiner import kinds
+from tests.volumes.examiner import kinds, list_files
 
 FAULTY_CHILD = """
 import os, signal, time
-from gffs.volumes.affected import parser
+from gffs.files.affected import survey
+from gffs.files.worker import server
 
-find_owners = parser.find_owners
+find_owners = survey.find_owners
 
-def faulty(system):
+def faulty(system, messages):
     if system.name == "fat12":
         {}
-    find_owners(system)
+    return find_owners(system, messages)
 
-parser.find_owners = faulty
-parser.main()
+survey.find_owners = faulty
+server.main()
 """
 
 
 def run_out_of_patience_at(filesystem, monkeypatch):
     """Only silence in this file system is timed, so the others may take as long as they need."""
-    take, usual = ListingBuilder.take, supervisor.HANG_SECONDS
+    take, ask, workers = ListingBuilder.take, client.Worker.ask, []
 
     def watching(builder, message, values):
-        if message is Message.VOLUME:
-            monkeypatch.setattr(supervisor, "HANG_SECONDS", 0.1 if filesystem in values else usual)
+        if message is Message.VOLUME and filesystem in values:
+            workers[-1]._patience = 0.1
         take(builder, message, values)
 
-    def patient_again(words):
-        monkeypatch.setattr(supervisor, "HANG_SECONDS", usual)
-        return start(words)
+    def patient_again(worker, *question):
+        worker._patience = 120
+        workers.append(worker)
+        return ask(worker, *question)
 
     monkeypatch.setattr(ListingBuilder, "take", watching)
-    monkeypatch.setattr(supervisor, "start", patient_again)
+    monkeypatch.setattr(client.Worker, "ask", patient_again)
 
 
 @pytest.mark.parametrize(
     ("fault", "reason"),
     [
         ("os.kill(os.getpid(), signal.SIGSEGV)", "crashed (Segmentation fault)"),
-        ("os.kill(os.getpid(), signal.SIGKILL)", "crashed (Killed)"),
+        ("os.kill(os.getpid(), signal.SIGKILL)", "was killed"),
         ("os._exit(0)", "ended early"),
         ("time.sleep(600)", "made no progress"),
-        ("while True: system.region.read(0, 1 << 20)", "reads in a loop"),
-        ("raise MemoryError", "failed on its file system (MemoryError)"),
-        ("system.region.messages.send('file', 1)", "makes no sense"),
+        ("while True: messages._pipe._fetch(0, 1 << 20)", "made no progress"),
+        ("raise MemoryError", "ran out of memory"),
+        ("messages._pipe.add(['file', 1]); messages._pipe.flush()", "makes no sense"),
     ],
     ids=["crash", "killed", "exit", "hang", "loop", "exception", "nonsense"],
 )
 def test_a_failure_in_one_volume_leaves_the_others_listed(fault, reason, case, monkeypatch):
-    monkeypatch.setattr(supervisor, "COMMAND", [sys.executable, "-c", FAULTY_CHILD.format(fault)])
+    monkeypatch.setattr(client, "COMMAND", [sys.executable, "-c", FAULTY_CHILD.format(fault)])
     if "sleep" in fault:
         run_out_of_patience_at("fat12", monkeypatch)
     case = case("dos")
@@ -78,7 +81,7 @@ def test_a_failure_in_one_volume_leaves_the_others_listed(fault, reason, case, m
 
 
 def test_a_parser_that_cannot_start_is_a_reason(case, monkeypatch, tmp_path):
-    monkeypatch.setattr(supervisor, "COMMAND", [str(tmp_path / "no-python")])
+    monkeypatch.setattr(client, "COMMAND", [str(tmp_path / "no-python")])
     listing = case("fatfs/fat16.img").listing(80)
     assert (listing.files, kinds(listing)) == ((), ["unknown"])
     assert "could not be started" in listing.incomplete[0]
@@ -86,13 +89,13 @@ def test_a_parser_that_cannot_start_is_a_reason(case, monkeypatch, tmp_path):
 
 def test_an_intact_report_needs_no_parser(case):
     case = case("fatfs/fat16.img")
-    assert list_files(gffs.verify(case.image, case.matrix), "gone", "gone") == Listing()
+    assert list_affected(gffs.verify(case.image, case.matrix), None) == Listing()
 
 
 def test_an_image_that_is_only_partly_checked_has_no_complete_list(case):
     case = case("fatfs/fat16.img")
     report = dataclasses.replace(gffs.verify(case.image, case.matrix), checked=256)
-    assert "256 of 5,000" in list_files(report, "gone", None).incomplete[0]
+    assert "256 of 5,000" in list_affected(report, None).incomplete[0]
 
 
 def test_bytes_that_changed_after_the_report_are_not_parsed(case):
@@ -104,17 +107,20 @@ def test_bytes_that_changed_after_the_report_are_not_parsed(case):
     assert "sector 41 is not quarantined in the report" in " ".join(listing.incomplete)
 
 
-def test_a_matrix_that_was_swapped_after_the_report_is_refused(case):
+def test_an_outage_is_told_and_never_called_quarantine(case):
     case = case("fatfs/fat16.img")
     case.listing(80)
-    gffs.seal(case.image, case.matrix, force=True)
-    listing = list_files(case.report, str(case.image), str(case.matrix))
+
+    def offline(offset, length):
+        raise Outage("the server is gone")
+
+    listing = list_affected(case.report, offline)
     assert (listing.files, kinds(listing)) == ((), ["unknown"])
-    assert "not the expected" in listing.incomplete[0]
+    assert listing.incomplete == ("The disk was not read to the end: the server is gone.",)
 
 
 def test_modules_in_the_working_directory_are_not_imported(case, monkeypatch, tmp_path):
-    (tmp_path / "pytsk3.py").write_text("raise SystemExit(9)")
+    (tmp_path / "numpy.py").write_text("raise SystemExit(9)")
     monkeypatch.chdir(tmp_path)
     assert [file.path for file in case("fatfs/fat16.img").listing(80).files] == ["/long.txt"]
 
@@ -132,6 +138,6 @@ def test_thousands_of_runs_are_each_placed(case):
 
 
 def test_a_missing_parser_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pytsk3", None)
+    monkeypatch.setitem(sys.modules, "pyfsapfs", None)
     with pytest.raises(gffs.InputError, match=r"gffs\[files\]"):
         require_parser()

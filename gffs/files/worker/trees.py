@@ -1,0 +1,98 @@
+"""The worker's answers about volumes, folders and files. Each method is named for its question."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any
+
+from gffs.files.worker.protocol import problem_row
+from gffs.volumes.detect import Opened, open_stack, read_layout
+from gffs.volumes.device import Device, Extent, locate
+from gffs.volumes.errors import Malformed, Unproven, Unreadable, as_unreadable
+from gffs.volumes.interface import Entry, FileSystem, Part, Stream
+
+_EXTENTS_WITH_A_NODE = 16
+_WHOLE_DISK = "0"
+
+
+class Trees:
+    def __init__(self, disk: Device) -> None:
+        self._disk = disk
+        self._opened: dict[str, Opened] = {}
+        self._latest: tuple[object, Stream] | None = None
+
+    def _top_parts(self) -> Iterator[Part]:
+        layout = read_layout(self._disk)
+        if layout.is_volume:
+            yield Part(_WHOLE_DISK, self._disk)
+        if layout.table:
+            yield from layout.table.parts()
+
+    def volumes(self) -> Iterator[list[Any]]:
+        self._opened, is_whole = {}, True
+        for opened in (each for part in self._top_parts() for each in open_stack(part)):
+            if (name := "-".join(opened.path)) in self._opened:
+                name = f"{name}~{len(self._opened)}"
+            self._opened[name] = opened
+            raw = None if opened.is_shared else opened.device
+            place = None if raw is None else [raw.size, list(raw.extents)]
+            root = opened.system and [opened.system.root.inode, opened.system.root.key]
+            yield [name, opened.kind, place, root, opened.is_layer, problem_row(opened.problem)]
+            if isinstance(opened.problem, Unproven) and (opened.is_layer or not opened.kind):
+                is_whole = False  # what is lost may have been a table, or a list of volumes
+        if not is_whole:
+            raise Unproven("sectors that tell of its volumes")
+
+    def _system(self, volume: str) -> tuple[FileSystem, Device]:
+        if volume not in self._opened:  # this process has taken over from one that failed
+            with suppress(Unreadable):
+                list(self.volumes())
+        opened = self._opened.get(volume)
+        if opened is None or opened.system is None or opened.device is None:
+            raise (opened and opened.problem) or Unproven()
+        return opened.system, opened.device
+
+    def names(self, volume: str, folder: int, deleted: bool) -> Iterator[Entry]:
+        system, _ = self._system(volume)
+        return system.deleted(folder) if deleted else system.entries(folder)
+
+    def nodes(self, volume: str, keys: list[int]) -> Iterator[list[Any]]:
+        system, device = self._system(volume)
+        for key in keys:
+            try:
+                node = system.node(key)
+            except Exception as error:
+                yield [problem_row(as_unreadable(error))]
+                continue
+            streams = {name: [each.size, each.unit] for name, each in node.streams.items()}
+            content, extents = node.content, None
+            if node.folder is None and content.size <= _EXTENTS_WITH_A_NODE << 16:
+                with suppress(Exception):  # asking for its extents gives the reason
+                    extents = _placed(device, content)
+                    extents = extents if len(extents) <= _EXTENTS_WITH_A_NODE else None
+            about = node.mode, node.links, node.times, node.folder, node.target
+            yield [None, *about, content.size, content.unit, extents, streams]
+
+    def _stream(self, volume: str, key: int, name: str | None) -> Stream:
+        if self._latest is None or self._latest[0] != (volume, key, name):
+            node = self._system(volume)[0].node(key)
+            self._latest = (volume, key, name), node.content if name is None else node.streams[name]
+        return self._latest[1]
+
+    def extents(self, volume: str, key: int, name: str | None) -> list[Extent]:
+        return _placed(self._system(volume)[1], self._stream(volume, key, name))
+
+    def decode(self, volume: str, key: int, name: str | None, number: int) -> bytes:
+        stream = self._stream(volume, key, name)
+        wanted = min(stream.unit, stream.size - number * stream.unit)
+        if stream.decode is None or len(data := stream.decode(number)) < wanted:
+            raise Malformed(f"unit {number:,} of its compressed data is broken")
+        return data[:wanted]
+
+
+def _placed(device: Device, stream: Stream) -> list[Extent]:
+    """The extents of a stream as positions in the image."""
+    extents = sorted(stream.extents())
+    if any(a + length > b for (a, _, length), (b, _, _) in pairwise(extents)):
+        raise Malformed("its extents overlap")
+    return device.beneath(extents if stream.decode else locate(extents, 0, stream.size))

@@ -1,0 +1,1 @@
+"""What turns one device into several: partition tables and volume managers."""

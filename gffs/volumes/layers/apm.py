@@ -1,0 +1,39 @@
+"""The Apple partition map. It follows Inside Macintosh: Devices, chapter 3, "SCSI Manager"."""
+
+from typing import Annotated, NamedTuple
+
+from gffs.intervals import Intervals
+from gffs.volumes.device import Device
+from gffs.volumes.layers.partition_table import PartitionTable, Row, first_lost, numbered
+from gffs.volumes.structs import StructLayout
+
+_SIGNATURE = b"PM"
+_BLOCK_SIZES = (512, 1024, 2048, 4096)
+_MOST_ENTRIES = 1024
+
+
+class MapEntry(NamedTuple):
+    pmSig: Annotated[bytes, 0, "2s"]
+    pmMapBlkCnt: Annotated[int, 4, "I"]
+    pmPyPartStart: Annotated[int, 8, "I"]
+    pmPartBlkCnt: Annotated[int, 12, "I"]
+    pmPartStatus: Annotated[int, 88, "I"]
+
+
+_ENTRY = StructLayout(MapEntry, ">")
+
+
+def read_apm(device: Device) -> PartitionTable | None:
+    """The map starts in block 1, so the place of its first entry gives the size of a block."""
+    block = next((size for size in _BLOCK_SIZES if device.peek(size, 2) == _SIGNATURE), 0)
+    if not block or not 0 < (count := _ENTRY.peek(device, block).pmMapBlkCnt) <= _MOST_ENTRIES:
+        return None
+    rows = []
+    for number in range(1, count + 1):
+        entry = _ENTRY.peek(device, number * block)
+        if entry.pmSig == _SIGNATURE and entry.pmPartBlkCnt:
+            place = entry.pmPyPartStart * block, entry.pmPartBlkCnt * block
+            rows.append(Row(*place, is_volume=entry.pmPartStatus != 0))
+    partitions = numbered([*rows, Row.meta(block, count * block)])
+    places = Intervals([block], [(count + 1) * block])
+    return PartitionTable("APM", device, partitions, places, lost_from=first_lost(device, places))

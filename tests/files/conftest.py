@@ -1,0 +1,3 @@
+from tests.volumes.conftest import case, image
+
+__all__ = ["case", "image"]
