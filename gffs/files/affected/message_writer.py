@@ -36,8 +36,6 @@ class MessageWriter:
         self._pipe = pipe
         self._lost_word = on_disk.lost_word
         self._opening = f"{title(volume)}: "
-        if volume and volume.name:
-            self._opening += f"{printable(volume.name)}: "
         self._reasons: dict[str, set[tuple[str, str]]] = {}
 
     def claim(self, kind: AreaKind, places: Intervals) -> None:

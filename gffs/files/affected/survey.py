@@ -184,10 +184,12 @@ class _Survey:
 
 def _tell_problem(opened: Opened, messages: MessageWriter) -> None:
     problem = opened.problem
-    if opened.format and opened.format.open:
+    if name := "-".join(opened.path[1:]):
+        messages.incomplete("{subject}: {why}", name, problem)
+    elif opened.format and opened.format.open:
         template = "its {subject} file system cannot be opened; {why}"
         messages.incomplete(template, opened.format.family, problem)
-    elif opened.kind or opened.device is None:
+    elif opened.kind:
         messages.incomplete("{why}", why=problem)
     elif isinstance(problem, Unproven) or messages.damage.lost.touches(0, HEADERS_END):
         messages.incomplete("sectors at its start are {lost}, and no file system is recognised")
