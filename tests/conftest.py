@@ -23,6 +23,14 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def folder_for_unpacked_images(tmp_path_factory):
+    """Tells `lab.unpacked` its place. The workers of xdist have their folders side by side."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["GFFS_TEST_UNPACKED"] = str(shared / "unpacked")
+
+
 @pytest.fixture(scope="module")
 def native():
     require("portable" in kernels.available(), "the C extension")

@@ -1,12 +1,17 @@
 """What the tests work with: the real command, real mounts, the corpus and damaged copies."""
 
+import bz2
 import errno
+import fcntl
+import gzip
 import json
+import lzma
 import os
 import random
 import shutil
 import subprocess
 import sys
+import tarfile
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -40,11 +45,66 @@ def corpus(name):
     return CORPUS / name
 
 
-def tool(name, *arguments, check=True, **options):
-    """Runs another program and returns the finished process, with its output as bytes."""
+def unpacked(name):
+    """A compressed corpus image as a sparse file, or a corpus tar archive as a folder.
+
+    It is unpacked once for the whole run and all its workers, so copy it before you change it.
+    A file that is not compressed is returned as it is.
+    """
+    packed = corpus(name)
+    if packed.suffix not in DECOMPRESSORS:
+        return packed
+    inner = Path(os.environ["GFFS_TEST_UNPACKED"], name).with_suffix("")
+    is_archive = inner.suffix == ".tar"
+    path = inner.with_suffix("") if is_archive else inner
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with open(f"{path}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not path.exists():
+            partial = Path(f"{path}.partial")
+            with DECOMPRESSORS[packed.suffix](packed) as stream:
+                (_untar if is_archive else _write_sparse)(stream, partial)
+            partial.rename(path)
+    return path
+
+
+@contextmanager
+def _open_zstd(path):
+    with subprocess.Popen([program("zstd"), "-dcq", path], stdout=subprocess.PIPE) as process:
+        yield process.stdout
+    assert process.returncode == 0, f"zstd cannot unpack {path}"
+
+
+DECOMPRESSORS = {".bz2": bz2.open, ".gz": gzip.open, ".xz": lzma.open, ".zst": _open_zstd}
+
+
+def _write_sparse(stream, path):
+    zeros = bytes(1 << 16)
+    with open(path, "wb") as file:
+        while block := stream.read(len(zeros)):
+            if block == zeros:
+                file.seek(len(block), os.SEEK_CUR)
+            else:
+                file.write(block)
+        file.truncate()
+
+
+def _untar(stream, folder):
+    with tarfile.open(fileobj=stream, mode="r|") as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in 3.11.4
+        archive.extractall(folder)
+
+
+def program(name):
+    """The path of another program."""
     path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
     require(path, name)
-    done = subprocess.run([path, *map(str, arguments)], capture_output=True, **options)
+    return path
+
+
+def tool(name, *arguments, check=True, **options):
+    """Runs another program and returns the finished process, with its output as bytes."""
+    done = subprocess.run([program(name), *map(str, arguments)], capture_output=True, **options)
     assert not (check and done.returncode), done.stderr.decode(errors="replace")
     return done
 
