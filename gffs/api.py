@@ -15,8 +15,8 @@ from gffs.matrix.sealing import MatrixSpec
 from gffs.matrix.summary import Sealed
 from gffs.matrix.wide_parity import settings_for
 from gffs.parallel import Progress, no_progress, thread_count
-from gffs.proof import scan
-from gffs.proof.evidence import Evidence
+from gffs.proof.image import scan
+from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.proof.runs import Run
 from gffs.sources.locations import Location

@@ -11,7 +11,7 @@ from gffs.matrix.notes import now
 from gffs.matrix.sealing import Claim, MatrixSpec, write_matrix
 from gffs.matrix.summary import Sealed, summary
 from gffs.parallel import Progress
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.sources.source import Source
 from gffs.version import TOOL
 from gffs.view.view import View

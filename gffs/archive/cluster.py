@@ -14,9 +14,9 @@ from gffs.archive.workers import Threads, Work
 from gffs.custody.trust import Trust
 from gffs.errors import Error, InputError, cause, missing_extra
 from gffs.parallel import Progress, thread_count
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
+from gffs.proof.image.scan import StripeResult, conclude
 from gffs.proof.report import Report
-from gffs.proof.scan import StripeResult, conclude
 from gffs.sources.locations import absolute, shown
 from gffs.sources.raw import reading_the_medium
 from gffs.version import VERSION

@@ -13,9 +13,9 @@ from typing import Any, Self
 import numpy as np
 
 from gffs.errors import cause, warn
-from gffs.proof.evidence import Evidence
-from gffs.proof.scan import StripeResult
-from gffs.proof.similarity import Similarity
+from gffs.proof.hints.similarity import Similarity
+from gffs.proof.image.evidence import Evidence
+from gffs.proof.image.scan import StripeResult
 from gffs.sources.locations import absolute, shown
 from gffs.version import VERSION
 

@@ -14,10 +14,10 @@ from gffs.errors import Error, InputError, TrustError, cause, unless_outage
 from gffs.heal.choice import HealerChoice
 from gffs.matrix.notes import now
 from gffs.parallel import Progress
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
+from gffs.proof.image.scan import conclude
 from gffs.proof.report import Report
 from gffs.proof.runs import REASON
-from gffs.proof.scan import conclude
 from gffs.sources.locations import base_name
 from gffs.sources.raw import reading_the_medium
 from gffs.sources.sectors import UNREADABLE

@@ -4,8 +4,8 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from gffs.proof.evidence import Evidence
-from gffs.proof.scan import StripeResult, scan
+from gffs.proof.image.evidence import Evidence
+from gffs.proof.image.scan import StripeResult, scan
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@ import click
 from gffs.cli import console, options
 from gffs.cli.rows import warn_of_rot
 from gffs.custody.trust import Trust
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.shares.disperse import disperse
 from gffs.sources.locations import shown
 from gffs.text import counted, size_text

@@ -5,7 +5,7 @@ from gffs.cli.rows import sealed_rows, unvouched_row, warn_of_rot
 from gffs.custody.intake import warn_if_partial
 from gffs.custody.trust import Trust
 from gffs.extend import extend
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 
 
 @click.command()

@@ -9,7 +9,7 @@ from gffs.errors import warn
 from gffs.files import require_parser
 from gffs.files.extraction import MANIFEST, extract, open_folder
 from gffs.heal.choice import HealerChoice
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.text import counted, size_text
 from gffs.view.view import View
 

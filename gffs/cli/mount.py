@@ -17,7 +17,7 @@ from gffs.mount import daemon, fuse, points
 from gffs.mount.files import FileTrees
 from gffs.mount.image_reads import ImageReads
 from gffs.mount.tree import Tree
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.sources.outages import begin_serving
 from gffs.view.view import View

@@ -4,7 +4,7 @@ from gffs.cli import console, options
 from gffs.cli.rows import share_of, warn_of_rot
 from gffs.custody.trust import Trust
 from gffs.heal.protect import protect
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.sources.locations import shown
 
 

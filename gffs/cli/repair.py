@@ -7,7 +7,7 @@ from gffs.cli.reporting import rendered
 from gffs.custody.trust import Trust
 from gffs.heal.choice import HealerChoice
 from gffs.heal.repair import Targets, repair
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.sources.locations import shown
 from gffs.text import counted, printable

@@ -18,7 +18,7 @@ from gffs.custody.time_stamps import TimeStamp
 from gffs.errors import warn
 from gffs.matrix.summary import Sealed
 from gffs.proof.claims import unvouched
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.text import counted, printable, size_text
 
 if TYPE_CHECKING:

@@ -3,8 +3,8 @@ import click
 from gffs.cli import console, options
 from gffs.cli.reporting import Destination, rendered, report_options, shows_damage
 from gffs.custody.trust import Trust
-from gffs.proof import scan
-from gffs.proof.evidence import Evidence
+from gffs.proof.image import scan
+from gffs.proof.image.evidence import Evidence
 from gffs.sources.raw import reading_the_medium
 
 

@@ -10,12 +10,13 @@ from gffs.custody import mapfile, signatures
 from gffs.custody.trust import VOUCHER_SUFFIXES
 from gffs.errors import DamageError, InputError, warn
 from gffs.intervals import Intervals
-from gffs.matrix import frame, unacquired, wide_parity
+from gffs.matrix import frame, wide_parity
 from gffs.matrix.image_digests import digest_names
 from gffs.matrix.layout import Layout
 from gffs.matrix.notes import Notes, now
 from gffs.matrix.parameters import HASH_SIZES, WEAK_HASHES
 from gffs.matrix.sealing import Claim, MatrixSpec, write_matrix
+from gffs.matrix.sections import unacquired
 from gffs.matrix.summary import Sealed, summary
 from gffs.parallel import Progress
 from gffs.sources.containers import container_warning

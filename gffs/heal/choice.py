@@ -8,11 +8,11 @@ from gffs.errors import InputError, warn
 from gffs.heal.bands import BandHealer, ParityFile
 from gffs.heal.searches import searches
 from gffs.matrix.file import Matrix
-from gffs.proof.evidence import Evidence
 from gffs.proof.healers import NO_HEALERS, Copy, Healers
-from gffs.proof.placement import placed
+from gffs.proof.hints.placement import placed
+from gffs.proof.hints.similarity import sampled_similarity
+from gffs.proof.image.evidence import Evidence
 from gffs.proof.prover import Prover
-from gffs.proof.similarity import sampled_similarity
 from gffs.proof.stripe_memory import StripeMemory
 from gffs.shares.shareset import ShareSet
 from gffs.shares.stream import readings

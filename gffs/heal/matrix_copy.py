@@ -16,7 +16,7 @@ from gffs.matrix.hashing import sha256
 from gffs.matrix.layout import GAP
 from gffs.matrix.notes import Notes
 from gffs.matrix.records import PackedRecord
-from gffs.matrix.section import Section
+from gffs.matrix.sections.directory import Section
 from gffs.outputs import Output
 from gffs.proof.knowledge import Knowledge
 from gffs.proof.prover import Prover

@@ -9,7 +9,7 @@ from gffs.errors import InputError
 from gffs.heal import lanes
 from gffs.heal.parity_file import LanedHeader
 from gffs.parallel import Progress
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.sources.locations import base_name
 from gffs.view.view import Piece, View
 

@@ -9,9 +9,9 @@ from gffs import outputs
 from gffs.codes.shiftxor import Bytes
 from gffs.heal.matrix_copy import voucher_copies, write_sound_matrix
 from gffs.parallel import Progress, in_order
-from gffs.proof.evidence import Evidence
 from gffs.proof.findings import Findings
 from gffs.proof.healers import Healers
+from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.proof.runs import UNREADABLE, States, is_quarantined
 from gffs.view.pieces import pieces

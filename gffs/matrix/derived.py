@@ -6,7 +6,7 @@ from typing import Protocol, Self
 
 from gffs.codes.shiftxor import Bytes
 from gffs.matrix.hashing import Hasher
-from gffs.matrix.section import Section
+from gffs.matrix.sections.directory import Section
 from gffs.matrix.wide_parity import NAME as WIDE
 from gffs.matrix.wide_parity import WideParityMaker
 from gffs.outputs.spool import Spool

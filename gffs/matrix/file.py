@@ -11,7 +11,7 @@ from gffs.codes.shiftxor import Bytes
 from gffs.errors import InputError
 from gffs.intervals import Intervals
 from gffs.lru import Lru
-from gffs.matrix import frame, unacquired
+from gffs.matrix import frame
 from gffs.matrix.hashing import Hasher, rows_equal, sha256
 from gffs.matrix.header import Header
 from gffs.matrix.layout import DIGEST, GAP, PARITY_PAGE
@@ -24,7 +24,8 @@ from gffs.matrix.mending import (
     tries,
 )
 from gffs.matrix.notes import Notes
-from gffs.matrix.section_reader import SectionLost, SectionReader
+from gffs.matrix.sections import unacquired
+from gffs.matrix.sections.reader import SectionLost, SectionReader
 from gffs.matrix.stored import StoredMatrix
 from gffs.sources.locations import open_file
 from gffs.sources.source import Source
@@ -66,7 +67,8 @@ class Matrix:
         self._indexes: Lru[bytes] = Lru(4 << 20)
         self._cells: Lru[Bytes] = Lru(8 << 20)
         self._rebuilt: dict[int, bytes | None] = {}
-        self.sections = SectionReader(stored, layout)
+        copies = {section: layout.section_copies(section) for section in layout.sections}
+        self.sections = SectionReader(stored, copies)
         self.packed_notes = self._read_notes()
         self.notes = Notes.unpack(self.packed_notes or b"")
         self.table_mender: TableMender | None = None

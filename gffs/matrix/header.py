@@ -12,7 +12,7 @@ from gffs.errors import InputError
 from gffs.matrix import frame
 from gffs.matrix.layout import MAX_IMAGE, Layout
 from gffs.matrix.parameters import HASH_SIZES, MODES, Parameters
-from gffs.matrix.section import DIRECTORY_BYTES, pack_directory, unpack_directory
+from gffs.matrix.sections.directory import DIRECTORY_BYTES, pack_directory, unpack_directory
 
 MAX_NOTES = 1 << 20
 SEALED = 256

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 from gffs.codes.shiftxor import Stripe
 from gffs.matrix import frame
 from gffs.matrix.parameters import Parameters
-from gffs.matrix.section import Section
+from gffs.matrix.sections.directory import Section
 
 MAX_IMAGE = 1 << 50
 DIGEST = 32

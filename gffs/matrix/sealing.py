@@ -14,7 +14,7 @@ from gffs.matrix.layout import GAP, MAX_IMAGE, Layout
 from gffs.matrix.notes import Notes
 from gffs.matrix.parameters import Parameters
 from gffs.matrix.records import RecordMaker, Taps
-from gffs.matrix.section import MAX_ATTACHED, SLOTS, Section
+from gffs.matrix.sections.directory import MAX_ATTACHED, SLOTS, Section
 from gffs.outputs import Output
 from gffs.parallel import Progress
 from gffs.sources.source import Source

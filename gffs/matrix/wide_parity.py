@@ -16,8 +16,8 @@ from gffs.errors import InputError
 from gffs.matrix.hashing import Hasher
 from gffs.matrix.layout import Layout
 from gffs.matrix.parameters import Parameters
-from gffs.matrix.section import PAGE, Section
-from gffs.matrix.section_reader import SectionReader
+from gffs.matrix.sections.directory import PAGE, Section
+from gffs.matrix.sections.reader import SectionReader
 
 NAME = "wide"
 

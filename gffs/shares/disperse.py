@@ -12,7 +12,7 @@ from gffs.codes.shiftxor import Bytes
 from gffs.custody.trust import read_signatures, read_stamp
 from gffs.errors import InputError
 from gffs.parallel import Progress, in_order
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.shares import secret
 from gffs.shares.share import SYMBOL, Contents, ShareHeader, join_vouchers
 from gffs.sources.locations import base_name

@@ -15,8 +15,8 @@ from gffs.custody.trust import VOUCHER_SUFFIXES, Standing, Trust
 from gffs.errors import InputError, TrustError, cause
 from gffs.matrix.file import Matrix
 from gffs.parallel import Progress
-from gffs.proof.evidence import Evidence
 from gffs.proof.healers import Copy, Healers
+from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.proof.runs import Runs
 from gffs.shares.share import Contents, split_vouchers

@@ -1,7 +1,7 @@
 """The ways in which one location can be read as an image.
 
 A file may be raw media, a segment of a set, or a container. Its name, size and signatures only
-propose these readings; `proof.placement` lets the sealed cells choose among them.
+propose these readings; `proof.hints.placement` lets the sealed cells choose among them.
 """
 
 from collections.abc import Callable

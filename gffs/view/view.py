@@ -19,19 +19,19 @@ from gffs.matrix.file import Matrix
 from gffs.matrix.layout import cut
 from gffs.matrix.notes import time_text
 from gffs.parallel import Progress, in_order, no_progress
-from gffs.proof import scan
-from gffs.proof.displacement import Displacement
-from gffs.proof.evidence import Evidence
 from gffs.proof.explanations import DISPLACED
 from gffs.proof.findings import Findings
 from gffs.proof.groups import GroupProver
 from gffs.proof.healers import NO_HEALERS, Healers
+from gffs.proof.hints.displacement import Displacement
+from gffs.proof.hints.similarity import Similarity, sampled_similarity, similarity
+from gffs.proof.image import scan
+from gffs.proof.image.evidence import Evidence
 from gffs.proof.knowledge import Knowledge
 from gffs.proof.moves import Changes
 from gffs.proof.prover import Prover
 from gffs.proof.report import Report
 from gffs.proof.runs import Run, Runs, States, is_quarantined, runs_of
-from gffs.proof.similarity import Similarity, sampled_similarity, similarity
 from gffs.proof.stripes import StripeProver
 from gffs.view.first_column import FirstColumn
 from gffs.view.pieces import piece_blocks, pieces

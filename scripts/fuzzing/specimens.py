@@ -12,7 +12,7 @@ import gffs
 from gffs.cli.root import root
 from gffs.codes.combinatorial import Combinatorial
 from gffs.codes.gfiic import Gfiic
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from scripts.fuzzing import forgery
 
 NOTES = b'{"case":"7","image":"image.dd","segments":{"first":1,"sizes":[[2048,2],[612,1]]}}\n'

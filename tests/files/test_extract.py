@@ -16,7 +16,7 @@ from gffs.errors import Shortage
 from gffs.files.extraction import extract, open_folder
 from gffs.files.worker import client
 from gffs.files.worker.feeds import view_feed
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.view.view import View
 from tests.lab import SECTOR, damage, refusal, result, run, tool
 from tests.volumes import disks

@@ -14,7 +14,7 @@ from gffs.heal.protect import protect
 from gffs.heal.repair import Targets, repair
 from gffs.matrix import frame
 from gffs.parallel import no_progress
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.shares.disperse import disperse
 from gffs.shares.gather import gather
 from gffs.shares.share import SYMBOL, ShareHeader

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from gffs.parallel import no_progress
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.view.view import View
 from tests.lab import MIB, SECTOR, damage, require_root, result, sectors_of, wait_until
 

@@ -6,7 +6,7 @@ import pytest
 
 from gffs.mount.image_reads import ImageReads
 from gffs.mount.tree import Tree
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.view.view import View
 from tests.lab import damage
 

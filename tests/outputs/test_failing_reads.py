@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import gffs
 from gffs.extend import extend
 from gffs.parallel import no_progress
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from tests.heal import clinic
 from tests.lab import MIB, SECTOR
 

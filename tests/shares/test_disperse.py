@@ -5,7 +5,7 @@ from itertools import combinations
 import pytest
 
 from gffs.errors import InputError
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.shares.disperse import disperse
 from gffs.shares.share import SYMBOL, Contents, ShareHeader
 from tests.heal.clinic import dispersed, record_of, sealed, share_header

@@ -8,7 +8,7 @@ from pathlib import Path
 import gffs
 from gffs.files.affected.request import list_affected
 from gffs.files.worker.feeds import mount_feed, view_feed
-from gffs.proof.evidence import Evidence
+from gffs.proof.image.evidence import Evidence
 from gffs.view.view import View
 from tests.lab import SECTOR, damage, tool
 

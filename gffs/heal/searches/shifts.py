@@ -7,9 +7,9 @@ import numpy as np
 
 from gffs.codes.shiftxor import Bytes
 from gffs.matrix.hashing import rows_equal
-from gffs.proof.displacement import Displacement
 from gffs.proof.explanations import DISPLACED, ELSEWHERE, Cause
 from gffs.proof.healers import Copy, Offer
+from gffs.proof.hints.displacement import Displacement
 from gffs.proof.knowledge import Knowledge
 from gffs.proof.prover import Prover
 from gffs.proof.runs import is_quarantined

@@ -1,16 +1,15 @@
 """Reads a matrix's named sections, each page from whichever copy of it is sound."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Protocol
 
 import numpy as np
 
 from gffs.codes.code import Mask
 from gffs.codes.shiftxor import Bytes
 from gffs.errors import DamageError
-from gffs.matrix.layout import Layout
-from gffs.matrix.section import CHECK, PAGE, Section
-from gffs.matrix.stored import StoredMatrix
+from gffs.matrix.sections.directory import CHECK, PAGE, Section
 
 _BATCH = 256  # pages in one read
 
@@ -19,26 +18,37 @@ class SectionLost(DamageError):
     """The header names a section that no copy gives back. That is never the same as none."""
 
 
+class Storage(Protocol):
+    """What the reader needs of a `StoredMatrix`."""
+
+    name: str
+
+    def readings(self, offset: int, length: int) -> Iterator[bytes]: ...
+
+    def note_rot(self) -> None: ...
+
+
 class SectionReader:
     """The named sections of an open matrix. The seal vouches for none of them; a signature does.
 
     Rot that is met marks the matrix as damaged. Any thread may call anything.
     """
 
-    def __init__(self, stored: StoredMatrix, layout: Layout) -> None:
+    def __init__(self, stored: Storage, places: Mapping[Section, list[int]]) -> None:
+        """`places` has the offset of each copy of each section."""
         self._stored = stored
-        self._layout = layout
+        self._places = places
         self._digests_checked = False
 
     def get(self, name: str) -> Section | None:
-        return next((each for each in self._layout.sections if each.name == name), None)
+        return next((each for each in self._places if each.name == name), None)
 
     def content(self, name: str) -> bytes | None:
         """All of an attached section, held to the header's SHA-256; None if there never was one."""
         if (section := self.get(name)) is None:
             return None
         if section.is_attached:
-            copies = self._layout.section_copies(section)
+            copies = self._places[section]
             for places in copies, copies[::-1]:
                 content = b"".join(page or b"" for page in self._pages(section, places))
                 if hashlib.sha256(content).digest() == section.digest:
@@ -51,7 +61,7 @@ class SectionReader:
 
     def attached(self) -> dict[str, bytes]:
         """The content of every attached section."""
-        names = (section.name for section in self._layout.sections if section.is_attached)
+        names = (section.name for section in self._places if section.is_attached)
         return {name: self.content(name) or b"" for name in names}
 
     def read(self, section: Section, start: int, stop: int) -> tuple[Bytes, Mask]:
@@ -61,7 +71,7 @@ class SectionReader:
         self.check_digests()
         wanted = range(start // PAGE, -(-min(stop, section.length) // PAGE))
         data, sound = np.zeros(len(wanted) * PAGE, np.uint8), np.zeros(len(wanted), bool)
-        pages = self._pages(section, self._layout.section_copies(section), wanted)
+        pages = self._pages(section, self._places[section], wanted)
         for number, page in enumerate(pages):
             if page is not None:
                 data[number * PAGE :][: len(page)] = np.frombuffer(page, np.uint8)
@@ -70,28 +80,28 @@ class SectionReader:
 
     def sound_pages(self, section: Section) -> Iterator[bytes | None]:
         """The content page by page, with None for a page that is lost."""
-        return self._pages(section, self._layout.section_copies(section))
+        return self._pages(section, self._places[section])
 
     def check_part(self, part: int, parts: int) -> None:
         """Looks for rot in that share of the pages of every section."""
-        for section in self._layout.sections:
+        for section in self._places:
             share = range(section.pages * part // parts, section.pages * (part + 1) // parts)
-            for _ in self._pages(section, self._layout.section_copies(section), share):
+            for _ in self._pages(section, self._places[section], share):
                 pass
 
     def check_digests(self) -> None:
         """Holds each copy of each section, once, to the SHA-256 that a signature covers."""
         if self._digests_checked:
             return
-        for section in self._layout.sections:
-            for place in self._layout.section_copies(section):
+        for section in self._places:
+            for place in self._places[section]:
                 if not self._is_whole(section, [place]):
                     self._stored.note_rot()
         self._digests_checked = True
 
     def is_whole(self, section: Section) -> bool:
         """Whether the sound pages of its copies make up what the header names."""
-        return self._is_whole(section, self._layout.section_copies(section))
+        return self._is_whole(section, self._places[section])
 
     def _is_whole(self, section: Section, places: list[int]) -> bool:
         state = hashlib.sha256()

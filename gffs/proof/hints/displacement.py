@@ -12,7 +12,7 @@ from gffs.matrix.hashing import rows_equal
 from gffs.proof import moves
 from gffs.proof.findings import Findings
 from gffs.proof.healers import Copy
-from gffs.proof.landmarks import Landmarks
+from gffs.proof.hints.landmarks import Landmarks
 from gffs.proof.prover import Prover
 from gffs.proof.runs import CORRUPT, SUSPECT
 from gffs.sources.sectors import read_sectors

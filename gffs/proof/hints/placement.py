@@ -8,8 +8,8 @@ from contextlib import ExitStack
 
 from gffs.errors import InputError, Outage, warn
 from gffs.matrix.file import Matrix
-from gffs.proof.raw_share import RawShare
-from gffs.proof.sampling import CellSampler
+from gffs.proof.hints.raw_share import RawShare
+from gffs.proof.hints.sampling import CellSampler
 from gffs.sources.ewf.source import EwfSource
 from gffs.sources.images import is_raw
 from gffs.sources.inside import require_inside

@@ -7,7 +7,7 @@ import numpy as np
 
 from gffs.matrix.file import Matrix
 from gffs.matrix.hashing import Hasher, rows_equal
-from gffs.proof.landmarks import Landmarks
+from gffs.proof.hints.landmarks import Landmarks
 from gffs.proof.prover import Prover
 from gffs.proof.runs import INTACT
 from gffs.sources.source import Missing, Proven, Source

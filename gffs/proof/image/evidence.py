@@ -11,7 +11,7 @@ from gffs.matrix import frame
 from gffs.matrix.file import Matrix
 from gffs.matrix.notes import now
 from gffs.proof.findings import Findings
-from gffs.proof.placement import placed
+from gffs.proof.hints.placement import placed
 from gffs.proof.report import Flaw, Report
 from gffs.proof.runs import Runs
 from gffs.sources.images import existing_matrix, head_of, open_image

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 from gffs.errors import warn
 from gffs.matrix.image_digests import ImageDigests
 from gffs.parallel import Progress, no_progress
-from gffs.proof.displacement import Displacement, bridge_gaps
-from gffs.proof.evidence import Evidence
 from gffs.proof.explanations import DISPLACED
 from gffs.proof.findings import Edges, Findings, edges_of
+from gffs.proof.hints.displacement import Displacement, bridge_gaps
+from gffs.proof.hints.similarity import Similarity, similarity
+from gffs.proof.image.evidence import Evidence
 from gffs.proof.moves import Changes
 from gffs.proof.prover import Prover
 from gffs.proof.report import Report
 from gffs.proof.runs import is_quarantined
-from gffs.proof.similarity import Similarity, similarity
 from gffs.proof.stripes import StripeProver
 from gffs.proof.zones import settle_zones
 from gffs.sources.source import ReadError, Source

@@ -15,8 +15,8 @@ from gffs.matrix.file import Matrix
 from gffs.matrix.notes import Notes
 from gffs.matrix.parameters import Parameters
 from gffs.matrix.sealing import MatrixSpec, write_matrix
-from gffs.matrix.section import PAGE
-from gffs.matrix.section_reader import SectionLost
+from gffs.matrix.sections.directory import PAGE
+from gffs.matrix.sections.reader import SectionLost
 from gffs.parallel import no_progress
 from tests.lab import MIB, flip, random_image, run
 from tests.matrix.by_hand import rewrite_header
@@ -152,7 +152,7 @@ def test_a_signature_holds_for_these_sections_only(paths, tmp_path):
 
 def test_extend_keeps_what_is_attached_and_derives_the_rest_again(paths, tmp_path):
     from gffs.extend import extend
-    from gffs.proof.evidence import Evidence
+    from gffs.proof.image.evidence import Evidence
 
     image, matrix = paths
     seal_with_sections(image, Parameters(Gfiic(errors=1)))

@@ -1,0 +1,1 @@
+"""The named sections that a matrix stores outside its seal: their directory and their reader."""
