@@ -19,8 +19,8 @@ from gffs.proof.image import scan
 from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.proof.runs import Run
+from gffs.sources.local.raw import reading_the_medium
 from gffs.sources.locations import Location
-from gffs.sources.raw import reading_the_medium
 from gffs.view.image import VerifiedImage
 from gffs.view.view import View
 

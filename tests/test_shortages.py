@@ -12,8 +12,8 @@ import pytest
 
 import gffs
 from gffs.errors import Shortage, shortage_behind
+from gffs.sources.local.raw import RawSource, open_read_only
 from gffs.sources.outages import Fault, Kind, Retries
-from gffs.sources.raw import RawSource, open_read_only
 from tests.lab import GFFS, MIB, corpus, random_image, refusal, require, tool
 
 
@@ -81,7 +81,7 @@ def test_a_read_that_libewf_passes_over_is_no_lost_chunk(tmp_path, monkeypatch):
                 raise OSError(errno.ENFILE, os.strerror(errno.ENFILE))
             return open_read_only(*arguments)
 
-        monkeypatch.setattr("gffs.sources.raw.open_read_only", opening)
+        monkeypatch.setattr("gffs.sources.local.raw.open_read_only", opening)
         with suppress(Shortage):
             report = gffs.verify(image, matrix)
             assert (report.verdict, len(report.container_damage)) == ("intact", 0)

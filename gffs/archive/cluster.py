@@ -17,8 +17,8 @@ from gffs.parallel import Progress, thread_count
 from gffs.proof.image.evidence import Evidence
 from gffs.proof.image.scan import StripeResult, conclude
 from gffs.proof.report import Report
+from gffs.sources.local.raw import reading_the_medium
 from gffs.sources.locations import absolute, shown
-from gffs.sources.raw import reading_the_medium
 from gffs.version import VERSION
 
 _CONNECT_SECONDS = 4

@@ -4,8 +4,8 @@ import posixpath
 import re
 
 from gffs.sources.containers import is_disk_container
+from gffs.sources.detect.images import head_of
 from gffs.sources.disk_start import HEAD_BYTES, stated_size
-from gffs.sources.images import head_of
 from gffs.sources.source import Source
 
 _DISK_IMAGES = {

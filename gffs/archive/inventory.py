@@ -9,10 +9,11 @@ from gffs.errors import InputError, unless_outage
 from gffs.heal.parity_file import ParityHeader
 from gffs.matrix import frame
 from gffs.matrix.file import Matrix
-from gffs.sources.images import open_whole
+from gffs.sources.detect.images import open_whole
 from gffs.sources.locations import MATRIX_SUFFIX, open_file
 from gffs.sources.source import Source
-from gffs.sources.trees import Entry, EntryKind, Tree, canonical
+from gffs.sources.trees import Tree, canonical
+from gffs.sources.walk import Entry, EntryKind
 from gffs.text import printable
 
 _PAPERS = {"csv", "html", "json", "jsonl", "log", "map", "md", "pdf", "pub", "txt", "xml"}

@@ -18,8 +18,8 @@ from gffs.proof.image.evidence import Evidence
 from gffs.proof.image.scan import conclude
 from gffs.proof.report import Report
 from gffs.proof.runs import REASON
+from gffs.sources.local.raw import reading_the_medium
 from gffs.sources.locations import base_name
-from gffs.sources.raw import reading_the_medium
 from gffs.sources.sectors import UNREADABLE
 from gffs.text import counted
 from gffs.view.view import View

@@ -20,7 +20,7 @@ from gffs.errors import (
     require_spare_memory,
     shortage_behind,
 )
-from gffs.sources.standard_streams import reserve_standard_streams
+from gffs.sources.local.standard_streams import reserve_standard_streams
 
 _COMPLETION = "_GFFS_COMPLETE"
 _MEMORY_TO_START = 96 << 20  # numpy's OpenBLAS exits with 1, our code for damage, if it gets none

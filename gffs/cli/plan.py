@@ -11,7 +11,7 @@ from gffs.errors import InputError
 from gffs.matrix.notes import Notes
 from gffs.plan.candidates import Choice, Plan, parse_size, plan
 from gffs.plan.simulation import UNIT
-from gffs.sources.images import open_whole
+from gffs.sources.detect.images import open_whole
 from gffs.sources.locations import MATRIX_SUFFIX, base_name, shown
 from gffs.sources.source import Source
 from gffs.sources.urls import is_url

@@ -5,7 +5,7 @@ from gffs.cli.reporting import Destination, rendered, report_options, shows_dama
 from gffs.custody.trust import Trust
 from gffs.proof.image import scan
 from gffs.proof.image.evidence import Evidence
-from gffs.sources.raw import reading_the_medium
+from gffs.sources.local.raw import reading_the_medium
 
 
 @click.command()

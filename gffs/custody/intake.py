@@ -20,13 +20,13 @@ from gffs.matrix.sections import unacquired
 from gffs.matrix.summary import Sealed, summary
 from gffs.parallel import Progress
 from gffs.sources.containers import container_warning
+from gffs.sources.detect.images import default_matrix, head_of, is_raw, open_image, open_whole
+from gffs.sources.detect.inside import require_inside
 from gffs.sources.ewf.source import EwfSource
-from gffs.sources.images import default_matrix, head_of, is_raw, open_image, open_whole
-from gffs.sources.inside import require_inside
+from gffs.sources.local.stream import STANDARD_INPUT, StreamSource, is_stream
 from gffs.sources.locations import base_name, beside, exists, open_file, read_small, shown
-from gffs.sources.parts import partial_warning
 from gffs.sources.source import ReadError, Source
-from gffs.sources.stream import STANDARD_INPUT, StreamSource, is_stream
+from gffs.sources.split.siblings import partial_warning
 from gffs.sources.urls import local_path
 from gffs.version import TOOL
 

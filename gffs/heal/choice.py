@@ -16,7 +16,7 @@ from gffs.proof.prover import Prover
 from gffs.proof.stripe_memory import StripeMemory
 from gffs.shares.shareset import ShareSet
 from gffs.shares.stream import readings
-from gffs.sources.images import open_image
+from gffs.sources.detect.images import open_image
 from gffs.sources.locations import open_file
 from gffs.sources.source import Source
 

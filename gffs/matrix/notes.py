@@ -6,8 +6,7 @@ from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from typing import Any
 
-from gffs.sources.source import Segments
-from gffs.sources.split import MAX_SEGMENTS
+from gffs.sources.source import MAX_SEGMENTS, Segments
 
 
 def now() -> str:

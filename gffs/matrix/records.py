@@ -16,9 +16,9 @@ from gffs.matrix.image_digests import ImageDigests
 from gffs.matrix.layout import GAP, PARITY_PAGE, parity_shape
 from gffs.matrix.parameters import Parameters
 from gffs.parallel import in_order
+from gffs.sources.local.stream import StreamSource
 from gffs.sources.sectors import read_sectors
 from gffs.sources.source import Missing, ReadError, Source, Unreadable
-from gffs.sources.stream import StreamSource
 
 _PIECE_BYTES = 4 << 20  # a larger bundle is read in pieces, unless its mode needs it whole
 _BUFFER_BYTES = 64 << 20

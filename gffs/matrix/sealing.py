@@ -17,8 +17,8 @@ from gffs.matrix.records import RecordMaker, Taps
 from gffs.matrix.sections.directory import MAX_ATTACHED, SLOTS, Section
 from gffs.outputs import Output
 from gffs.parallel import Progress
+from gffs.sources.local.stream import StreamSource
 from gffs.sources.source import Source
-from gffs.sources.stream import StreamSource
 from gffs.text import size_text
 
 

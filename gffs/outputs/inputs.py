@@ -9,9 +9,9 @@ from contextlib import suppress
 from gffs.errors import InputError, unless_shortage
 from gffs.outputs.mount_table import files_behind_all, mount_of
 from gffs.outputs.storage import aliases, holders, place_of
-from gffs.sources.joining import set_joined
+from gffs.sources.detect.joining import set_joined
+from gffs.sources.local.raw import open_read_only
 from gffs.sources.locations import shown
-from gffs.sources.raw import open_read_only
 from gffs.sources.urls import is_s3, local_path
 
 # On these, a file has one inode under all of its names. Elsewhere it may have one for each.

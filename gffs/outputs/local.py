@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from gffs.errors import InputError, cause, raise_if_shortage
 from gffs.outputs.room import has_holes, require_length, require_room
+from gffs.sources.local.standard_streams import reserve_standard_streams
 from gffs.sources.locations import shown
-from gffs.sources.standard_streams import reserve_standard_streams
 
 _FLUSH_EVERY = 32 << 20
 _PAGE = 4096

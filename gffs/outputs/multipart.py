@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 from gffs.outputs.local import name_taken
 from gffs.sources.outages import timeout
-from gffs.sources.protocols import S3Client
-from gffs.sources.remote import Store
-from gffs.sources.remote_errors import answer_in
+from gffs.sources.remote.errors import answer_in
+from gffs.sources.remote.protocols import S3Client
+from gffs.sources.remote.source import Store
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ from gffs.sources.source import ReadError
 from gffs.sources.urls import split_version
 
 if TYPE_CHECKING:
-    from gffs.sources.remote import Store
+    from gffs.sources.remote.source import Store
 
 _SMALLEST_PART = 8 << 20
 _PARTS = 9000  # S3 takes 10,000 at most, and the size is known only roughly
@@ -66,7 +66,7 @@ class RemoteOutput(Output):
     checked. With no `size` known, the file is built in a temporary folder first."""
 
     def __init__(self, target: str, force: bool, size: int | None) -> None:
-        from gffs.sources.remote import Store
+        from gffs.sources.remote.source import Store
 
         if split_version(target)[1] is not None:
             raise InputError(f"{shown(target)}: a version cannot be written; leave out ?versionId=")
@@ -88,7 +88,7 @@ class RemoteOutput(Output):
 
     def _begin(self, size: int) -> Upload:
         from gffs.outputs.multipart import MultipartUpload
-        from gffs.sources.protocols import S3Client
+        from gffs.sources.remote.protocols import S3Client
 
         self._part_size = max(_SMALLEST_PART, size // _PARTS)
         if isinstance(client := self._store.client, S3Client):
@@ -142,7 +142,7 @@ class RemoteOutput(Output):
         upload.finish()
 
     def publish(self) -> None:
-        from gffs.sources.remote import AccessDenied, NotFound
+        from gffs.sources.remote.source import AccessDenied, NotFound
 
         assert self._upload is not None
         is_proven = self._upload.complete()

@@ -22,8 +22,8 @@ from gffs.proof.runs import Runs
 from gffs.shares.share import Contents, split_vouchers
 from gffs.shares.shareset import ShareSet
 from gffs.shares.stream import Reading, readings
+from gffs.sources.local.raw import RawSource
 from gffs.sources.locations import beside
-from gffs.sources.raw import RawSource
 from gffs.sources.source import Source
 from gffs.sources.urls import is_url
 from gffs.view.view import View

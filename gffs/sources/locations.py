@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 from urllib.parse import unquote
 
 from gffs.errors import InputError
-from gffs.sources.raw import RawSource, cannot_open, is_outage
+from gffs.sources.local.raw import RawSource, cannot_open, is_outage
+from gffs.sources.local.standard_streams import reserve_standard_streams
+from gffs.sources.local.stream import STANDARD_INPUT, StreamSource, is_stream
 from gffs.sources.source import Source
-from gffs.sources.standard_streams import reserve_standard_streams
-from gffs.sources.stream import STANDARD_INPUT, StreamSource, is_stream
 from gffs.sources.urls import is_url, is_web, local_path, redacted, split_version
 
 Location = str | os.PathLike[str]
@@ -54,7 +54,7 @@ def exists(location: str) -> bool:
                 raise cannot_open(path, error) from error
             return False
         return True
-    from gffs.sources.remote import Store
+    from gffs.sources.remote.source import Store
 
     return Store(location).exists()
 
@@ -75,7 +75,7 @@ def open_file(location: str, keep_open: bool = True) -> Source:
     reserve_standard_streams()
     if (path := local_path(location)) is not None:
         return RawSource(path, keep_open)
-    from gffs.sources.remote import RemoteSource
+    from gffs.sources.remote.source import RemoteSource
 
     return RemoteSource(location, is_segment=not keep_open)
 

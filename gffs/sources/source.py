@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, Self
 from gffs.errors import InputError
 from gffs.errors import Outage as Outage
 
+MAX_SEGMENTS = 1 << 20
 _MOST_FLAWS = 10_000
 
 

@@ -2,34 +2,15 @@
 
 import os
 import stat
-from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from enum import Enum
 from urllib.parse import quote, unquote_to_bytes
 
 from gffs.errors import InputError, cause
-from gffs.sources.direct import read_medium
+from gffs.sources.local.direct import read_medium
+from gffs.sources.local.raw import cannot_open, is_outage, open_read_only
 from gffs.sources.locations import shown, split_query
-from gffs.sources.raw import cannot_open, is_outage, open_read_only
 from gffs.sources.urls import is_web, local_path
-
-
-class EntryKind(Enum):
-    FILE = "file"
-    FOLDER = "folder"
-    FOLDER_LINK = "link to a folder"
-    SPECIAL = "special file"
-    """A pipe, a socket or a character device."""
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One name in a tree. A folder with a `problem` could not be listed."""
-
-    path: str
-    kind: EntryKind
-    problem: str | None = None
+from gffs.sources.walk import Entry, EntryKind, walk
 
 
 def canonical(location: str) -> str:
@@ -73,7 +54,7 @@ class Tree:
         if self._local is not None:
             found = walk(self._local_folder, self.answers)
         else:
-            from gffs.sources.remote_trees import remote_entries
+            from gffs.sources.remote.trees import remote_entries
 
             found = remote_entries(self.location)
         return sorted(found, key=lambda entry: entry.path)
@@ -93,7 +74,7 @@ class Tree:
     def answers(self, path: str = "") -> bool:
         """Whether the storage gives the first byte of a file, at the first attempt."""
         if self._local is None:
-            from gffs.sources.remote_trees import gives_a_byte
+            from gffs.sources.remote.trees import gives_a_byte
 
             return gives_a_byte(self.location(path))
         try:
@@ -121,20 +102,3 @@ def _kind(entry: os.DirEntry[str]) -> EntryKind:
         if not (entry.is_file() or stat.S_ISBLK(entry.stat().st_mode)):
             return EntryKind.SPECIAL
     return EntryKind.FILE
-
-
-def walk(listed: Callable[[str], list[Entry]], root_answers: Callable[[], bool]) -> Iterator[Entry]:
-    """Lists one folder after another. Once the root is gone too, the rest are not waited for."""
-    waiting, seen, is_gone = listed(""), set[Entry](), False
-    while waiting:
-        if (entry := waiting.pop()) in seen:
-            continue
-        seen.add(entry)
-        if entry.kind is EntryKind.FOLDER and is_gone:
-            entry = Entry(entry.path, entry.kind, "the storage has stopped answering")
-        elif entry.kind is EntryKind.FOLDER:
-            try:
-                waiting += listed(entry.path)
-            except InputError as error:
-                entry, is_gone = Entry(entry.path, entry.kind, str(error)), not root_answers()
-        yield entry

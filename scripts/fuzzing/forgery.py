@@ -11,7 +11,7 @@ from gffs.matrix import frame
 from gffs.matrix.header import Header
 from gffs.matrix.layout import GAP, PARITY_PAGE
 from gffs.shares.share import SYMBOL, ShareHeader
-from gffs.sources.raw import RawSource
+from gffs.sources.local.raw import RawSource
 
 _CHECKED = frame.SIZE - 32
 _LARGEST = 1 << 20  # a file whose header claims more is left as short as it is

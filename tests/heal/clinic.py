@@ -18,7 +18,7 @@ from gffs.proof.image.evidence import Evidence
 from gffs.shares.disperse import disperse
 from gffs.shares.gather import gather
 from gffs.shares.share import SYMBOL, ShareHeader
-from gffs.sources.raw import RawSource
+from gffs.sources.local.raw import RawSource
 from tests.lab import SECTOR, Case, damage, random_image, sectors_of
 
 

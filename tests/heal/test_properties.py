@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import gffs
 from gffs.codes import Combinatorial, Gfiic
 from gffs.heal.parity_file import ParityHeader
-from gffs.sources.raw import RawSource
+from gffs.sources.local.raw import RawSource
 from tests.heal.clinic import alter_parity, protected, put, repaired, replica_of, sealed, zeroed
 from tests.lab import MIB, damage, flip, sectors_of
 

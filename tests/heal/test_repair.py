@@ -6,7 +6,7 @@ import pytest
 
 import gffs
 from gffs.errors import GffsWarning, InputError
-from gffs.sources.raw import RawSource
+from gffs.sources.local.raw import RawSource
 from gffs.view.view import View
 from tests.heal.clinic import (
     alter_parity,

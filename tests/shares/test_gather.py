@@ -10,7 +10,7 @@ import pytest
 import gffs
 from gffs.errors import GffsWarning, InputError
 from gffs.shares.share import SYMBOL
-from gffs.sources.raw import RawSource
+from gffs.sources.local.raw import RawSource
 from tests.heal.clinic import (
     alter_share,
     copied,

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from gffs.errors import Shortage, cause
-from gffs.sources.standard_streams import reserve_standard_streams
+from gffs.sources.local.standard_streams import reserve_standard_streams
 
 _STARTED = b"gffs: the parser has started\n"
 _START_SECONDS = 120

@@ -10,14 +10,14 @@ from gffs.errors import InputError, Outage, warn
 from gffs.matrix.file import Matrix
 from gffs.proof.hints.raw_share import RawShare
 from gffs.proof.hints.sampling import CellSampler
+from gffs.sources.detect.images import is_raw
+from gffs.sources.detect.inside import require_inside
+from gffs.sources.detect.polyglots import as_media_with_trailer, may_be_raw
+from gffs.sources.detect.readings import Opener, named_file, other_readings
 from gffs.sources.ewf.source import EwfSource
-from gffs.sources.images import is_raw
-from gffs.sources.inside import require_inside
+from gffs.sources.local.spelling import as_listed
 from gffs.sources.locations import base_name
-from gffs.sources.polyglots import as_media_with_trailer, may_be_raw
-from gffs.sources.readings import Opener, named_file, other_readings
 from gffs.sources.source import Original, Source
-from gffs.sources.spelling import as_listed
 
 
 def placed(

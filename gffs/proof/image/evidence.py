@@ -14,7 +14,7 @@ from gffs.proof.findings import Findings
 from gffs.proof.hints.placement import placed
 from gffs.proof.report import Flaw, Report
 from gffs.proof.runs import Runs
-from gffs.sources.images import existing_matrix, head_of, open_image
+from gffs.sources.detect.images import existing_matrix, head_of, open_image
 from gffs.sources.locations import exists, shown
 from gffs.sources.source import Source
 from gffs.version import TOOL

@@ -22,7 +22,8 @@ from gffs.sources.aff4.streams import (
 )
 from gffs.sources.aff4.zip_segment import DeflatedSegment, StoredSegment
 from gffs.sources.locations import open_file
-from gffs.sources.neighbours import Folder
+from gffs.sources.naming.folders import Folder
+from gffs.sources.naming.probe import sibling_names
 from gffs.sources.source import Flaws, Missing, Original, Source, stamp_of_all
 from gffs.text import counted, printable, size_text
 
@@ -137,7 +138,7 @@ class Aff4Source(Source):
         if self._others is None:
             self._others = []
             folder, own = Folder.of(self._location)
-            for name in sorted(folder.around(own)):
+            for name in sorted(sibling_names(folder, own)):
                 if name != own and _VOLUME_NAME.fullmatch(name):
                     with unless_outage():
                         file, flaws = open_file(folder.location(name), keep_open=False), Flaws()

@@ -6,13 +6,13 @@ from gffs.errors import InputError
 from gffs.sources.ewf.names import is_segment_name
 from gffs.sources.ewf.sections import SIGNATURES
 from gffs.sources.ewf.source import EwfSource, has_ewf_beside
+from gffs.sources.local.spelling import as_listed
+from gffs.sources.local.stream import STANDARD_INPUT
 from gffs.sources.locations import MATRIX_SUFFIX, beside, exists, open_file, shown
-from gffs.sources.parts import Surroundings
-from gffs.sources.segment_names import find_segments
+from gffs.sources.naming.counters import find_segments
 from gffs.sources.source import Outage, ReadError, Source
-from gffs.sources.spelling import as_listed
-from gffs.sources.split import SplitSource
-from gffs.sources.stream import STANDARD_INPUT
+from gffs.sources.split.siblings import Surroundings
+from gffs.sources.split.source import SplitSource
 
 
 def head_of(source: Source, length: int = 8) -> bytes:

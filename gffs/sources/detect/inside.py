@@ -5,9 +5,9 @@ from functools import partial
 
 from gffs.errors import InputError
 from gffs.sources.containers import is_aff4, virtual_format
+from gffs.sources.local.spelling import as_listed
 from gffs.sources.sectors import read_boldly
 from gffs.sources.source import Source
-from gffs.sources.spelling import as_listed
 
 
 def ends_of(file: Source) -> tuple[bytes, bytes]:

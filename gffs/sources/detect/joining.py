@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from gffs.errors import InputError
+from gffs.sources.detect.images import head_of
 from gffs.sources.ewf.names import segment_names
 from gffs.sources.ewf.sections import SIGNATURES
-from gffs.sources.images import head_of
 from gffs.sources.locations import open_file
-from gffs.sources.neighbours import Folder
-from gffs.sources.segment_names import ORDINARY, find_segments
-from gffs.sources.series import series_of
+from gffs.sources.naming.counters import ORDINARY, find_segments
+from gffs.sources.naming.folders import Folder
+from gffs.sources.naming.series import series_of
 from gffs.sources.urls import local_path
 
 _OWN_FILES = b"GFFS"

@@ -8,8 +8,8 @@ sealed sectors back in, while The Sleuth Kit or a loop device reads the edited o
 import struct
 
 from gffs.sources.containers import is_container
+from gffs.sources.detect.inside import ends_of
 from gffs.sources.disk_start import HEAD_BYTES, stated_size
-from gffs.sources.inside import ends_of
 from gffs.sources.sectors import read_boldly
 from gffs.sources.source import Flaws, Original, ReadError, Source
 

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 
+from gffs.sources.detect.images import is_raw
+from gffs.sources.detect.inside import inside_openers
 from gffs.sources.ewf.source import EwfSource, is_ewf
-from gffs.sources.images import is_raw
-from gffs.sources.inside import inside_openers
 from gffs.sources.locations import exists, open_file
-from gffs.sources.parts import Surroundings
 from gffs.sources.source import Source
+from gffs.sources.split.siblings import Surroundings
 
 Opener = Callable[[], Source]
 """Opens one reading. It raises InputError for a container that gffs refuses."""

@@ -6,7 +6,7 @@ from itertools import product
 from string import ascii_uppercase
 
 from gffs.sources.locations import exists, split_query
-from gffs.sources.neighbours import Folder
+from gffs.sources.naming.folders import Folder
 
 _PROBES_PAST_A_GAP = 256
 

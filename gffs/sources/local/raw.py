@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 from gffs.errors import InputError, Outage, cause, shortage_behind, unless_shortage, warn
-from gffs.sources.direct import empty_cache, read_medium
-from gffs.sources.disk_queue import Turns
+from gffs.sources.local.direct import empty_cache, read_medium
+from gffs.sources.local.disk_queue import Turns
 from gffs.sources.outages import Fault, Kind, Neighbours, Retries
 from gffs.sources.source import Missing, Source, Unreadable
 

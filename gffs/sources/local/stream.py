@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from gffs.errors import InputError, cause, warn
 from gffs.sources.containers import container_warning, is_one_part
-from gffs.sources.raw import cannot_open
+from gffs.sources.local.raw import cannot_open
 from gffs.sources.source import Missing, Source, Unreadable
 
 STANDARD_INPUT = "-"

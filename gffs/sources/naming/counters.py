@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 from string import ascii_lowercase, ascii_uppercase, digits
 
 from gffs.sources.locations import exists, probe, split_query
+from gffs.sources.source import MAX_SEGMENTS
 from gffs.sources.urls import local_path
-
-MAX_SEGMENTS = 1 << 20
 
 # These would pass for a segment far down an alphabetic set.
 ORDINARY = {"dd", "gz", "xz", "md", "aff", "bak", "bin", "csv", "img", "iso", "log", "raw", "txt"}

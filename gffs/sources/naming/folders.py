@@ -3,17 +3,11 @@
 import os
 from contextlib import suppress
 from dataclasses import dataclass
-from string import digits
 
 from gffs.errors import InputError
-from gffs.sources.locations import exists, split_query
-from gffs.sources.segment_names import ORDINARY, Scheme
-from gffs.sources.series import counters, likely_kin
+from gffs.sources.locations import split_query
 from gffs.sources.source import Outage
 from gffs.sources.urls import is_web, local_path
-
-_PATIENCE = 3  # names asked for in vain before a counter is given up
-_PATIENCE_IN_A_SET = 32
 
 
 @dataclass(frozen=True)
@@ -42,7 +36,7 @@ class Folder:
         return None
 
     def _remote_listing(self) -> list[str] | None:
-        from gffs.sources.remote import Store
+        from gffs.sources.remote.source import Store
 
         try:
             store = Store(self.prefix)
@@ -52,67 +46,3 @@ class Folder:
         except InputError:
             return None
         return [each["name"].rpartition("/")[2] for each in entries if each["type"] == "file"]
-
-    def around(self, name: str) -> list[str]:
-        """The names in this folder, or at least those that may be of one set with `name`."""
-        if (listed := self.listing()) is not None:
-            return listed
-        found = _Inquiry(self).around(name)
-        # Some servers answer to any name.
-        return found if not found or not exists(self.location(f"{name}.no-such-part")) else []
-
-
-class _Inquiry:
-    """Asks for names one by one, and for none twice."""
-
-    def __init__(self, folder: Folder) -> None:
-        self._folder = folder
-        self._answers: dict[str, bool] = {}
-
-    def _has(self, name: str) -> bool:
-        if name not in self._answers:
-            self._answers[name] = exists(self._folder.location(name))
-        return self._answers[name]
-
-    def around(self, name: str) -> list[str]:
-        self._answers[name] = True
-        for start in [name, *filter(self._has, likely_kin(name))]:
-            for scheme, counter in counters(start):
-                if _worth_asking(scheme, counter) and not self._follow(scheme, start, counter):
-                    return []
-            for likely in likely_kin(start):
-                self._has(likely)
-        return [each for each, there in self._answers.items() if there and each != name]
-
-    def _follow(self, scheme: Scheme, name: str, counter: str) -> bool:
-        """Counts up from the start and from `name`. False if the server answers to anything."""
-        own, found = scheme.number(counter) or 0, 0
-        for number in (0, max(0, own - _PATIENCE)):
-            misses = 0
-            while misses < (_PATIENCE_IN_A_SET if found else _PATIENCE + 1):
-                spellings = _spellings(scheme, name, number)
-                if any(map(self._has, spellings if misses < _PATIENCE else spellings[:1])):
-                    misses, found = 0, found + (number != own)
-                    if found == 1 and self._has(f"{name}.no-such-part"):
-                        return False
-                else:
-                    misses += 1
-                number += 1
-        return True
-
-
-def _worth_asking(scheme: Scheme, counter: str) -> bool:
-    if scheme.symbols == digits:
-        return True
-    if scheme.symbols[0] == "0":  # hexadecimal
-        return len(counter) > 1 and counter[0] == "0" and not scheme.stem[-1:].isdigit()
-    return len(counter) > 1 and set(counter[:-1]) == {"a"} and counter not in ORDINARY
-
-
-def _spellings(scheme: Scheme, name: str, number: int) -> list[str]:
-    """The name with another number: in the letter case of `name`, and then in the usual others."""
-    stem, ending = name[: len(scheme.stem)], name[len(name) - len(scheme.query) :]
-    counter = scheme.name(number)[len(stem) :].removesuffix(scheme.query)
-    own = stem + (counter.upper() if name[len(stem)].isupper() else counter) + ending
-    start, dot, extension = own.rpartition(".")
-    return list(dict.fromkeys([own, start + dot + extension.swapcase(), own.upper(), own.lower()]))

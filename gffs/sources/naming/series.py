@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from string import ascii_lowercase, digits
 
-from gffs.sources.segment_names import ORDINARY, Scheme
+from gffs.sources.naming.counters import ORDINARY, Scheme
 
 _HEX = digits + "abcdef"
 _RAW = r"\.(?:dd|raw|img|image|bin|iso|dmg)"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from gffs.sources.outages import timeout
-from gffs.sources.remote_errors import Answer, Refusal, Replaced, answer_in
+from gffs.sources.remote.errors import Answer, Refusal, Replaced, answer_in
 from gffs.sources.urls import is_s3, is_web
 
 T = TypeVar("T")

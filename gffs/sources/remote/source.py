@@ -8,8 +8,8 @@ from urllib.parse import unquote
 
 from gffs.errors import InputError, Outage, missing_extra
 from gffs.sources.outages import BadRange, Fault, Kind, Neighbours, Retries, patience
-from gffs.sources.protocols import Identity, RangeIgnored, S3Client, client_for
-from gffs.sources.remote_errors import Absent, Denied, diagnose, mentions
+from gffs.sources.remote.errors import Absent, Denied, diagnose, mentions
+from gffs.sources.remote.protocols import Identity, RangeIgnored, S3Client, client_for
 from gffs.sources.source import Missing, Source, Unreadable
 from gffs.sources.urls import is_s3, is_web, redacted, split_version
 

@@ -10,11 +10,11 @@ from typing import Any
 from fsspec.asyn import sync
 
 from gffs.errors import InputError
-from gffs.sources.index_pages import linked_paths
 from gffs.sources.outages import Fault
-from gffs.sources.protocols import Identity, S3Client, WebClient
-from gffs.sources.remote import Store
-from gffs.sources.trees import Entry, EntryKind, walk
+from gffs.sources.remote.index_pages import linked_paths
+from gffs.sources.remote.protocols import Identity, S3Client, WebClient
+from gffs.sources.remote.source import Store
+from gffs.sources.walk import Entry, EntryKind, walk
 
 _LARGEST_PAGE = 256 << 20
 

@@ -10,8 +10,7 @@ from functools import cache
 from itertools import accumulate, chain, repeat
 
 from gffs.intervals import Intervals
-from gffs.sources.segment_names import MAX_SEGMENTS
-from gffs.sources.source import Original, Segments, Source
+from gffs.sources.source import MAX_SEGMENTS, Original, Segments, Source
 
 Layout = dict[int, range]
 """For each segment that has a place, the bytes of the image that it may fill."""

@@ -14,10 +14,11 @@ from gffs.errors import InputError
 from gffs.sources.containers import is_container, is_one_part, named_parts
 from gffs.sources.disk_start import HEAD_BYTES, stated_size
 from gffs.sources.locations import base_name, exists, open_file
-from gffs.sources.neighbours import Folder
-from gffs.sources.series import Series, kin, never_alone, series_of
+from gffs.sources.naming.folders import Folder
+from gffs.sources.naming.probe import sibling_names
+from gffs.sources.naming.series import Series, kin, never_alone, series_of
 from gffs.sources.source import Outage, ReadError, Source
-from gffs.sources.split import SplitSource
+from gffs.sources.split.source import SplitSource
 from gffs.sources.urls import local_path
 from gffs.text import counted
 
@@ -54,7 +55,7 @@ class Surroundings:
     def __init__(self, location: str) -> None:
         self._location = location
         self._folder, self._name = Folder.of(location)
-        self._names = self._folder.around(self._name)
+        self._names = sibling_names(self._folder, self._name)
         self._series = series_of(self._name, self._names)
 
     def _look(self, name: str, head: int = HEAD_BYTES) -> _Ends:

@@ -6,12 +6,10 @@ from itertools import groupby, pairwise
 
 from gffs.errors import InputError, warn
 from gffs.sources.locations import base_name, open_file, shown
-from gffs.sources.segment_names import MAX_SEGMENTS, Scheme
+from gffs.sources.naming.counters import Scheme
 from gffs.sources.source import Missing, Original, Segments, Source, stamp_of_all
-from gffs.sources.split_layout import Layout, end_to_end, sealed_layout, usual_size
+from gffs.sources.split.layout import Layout, end_to_end, sealed_layout, usual_size
 from gffs.text import counted
-
-__all__ = ["MAX_SEGMENTS", "SplitSource"]
 
 
 class _Joined(Source):

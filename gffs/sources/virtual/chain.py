@@ -3,7 +3,7 @@
 import os
 
 from gffs.sources.containers import virtual_format
-from gffs.sources.raw import RawSource
+from gffs.sources.local.raw import RawSource
 from gffs.sources.sectors import read_boldly
 from gffs.sources.source import Source
 from gffs.sources.virtual import dmg, qcow, vdi, vhd, vhdx, vmdk

@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 
+from gffs.sources.local.raw import RawSource
 from gffs.sources.locations import exists
-from gffs.sources.raw import RawSource
 from gffs.sources.source import Source
 from gffs.sources.virtual.layer import Layer, Refused
 from gffs.text import printable

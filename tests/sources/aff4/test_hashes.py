@@ -12,7 +12,7 @@ import pytest
 import gffs
 from scripts.aff4_writer import CHUNK, write_aff4
 from tests.lab import corpus, refusal, run
-from tests.sources.aff4_edits import rezipped, with_statement
+from tests.sources.aff4.edits import rezipped, with_statement
 
 MEDIA = random.Random(1).randbytes(40 * CHUNK + 1536)
 REFERENCE = "aff4/Base-Linear.aff4"

@@ -15,7 +15,7 @@ from gffs.sources.aff4.source import Aff4Source
 from scripts.aff4_writer import CODECS, write_aff4, write_zip_segment
 from tests.heal.clinic import differing, put, zeroed
 from tests.lab import MIB, SECTOR, corpus, refusal, run, sectors_of
-from tests.sources.aff4_edits import rezipped, with_statement
+from tests.sources.aff4.edits import rezipped, with_statement
 
 
 @pytest.fixture(scope="module")

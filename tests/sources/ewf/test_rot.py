@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gffs
+from gffs.sources.detect.images import open_image
 from gffs.sources.ewf.sections import sections
-from gffs.sources.images import open_image
-from gffs.sources.raw import RawSource
+from gffs.sources.local.raw import RawSource
 from tests.heal.clinic import differing, put, zeroed
 from tests.lab import MIB, SECTOR, corpus, flip, refusal, result, run, sectors_of, tool
 

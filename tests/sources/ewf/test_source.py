@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import gffs
-from gffs.sources.images import open_image
+from gffs.sources.detect.images import open_image
 from tests.lab import MIB, SECTOR, corpus, flip, random_image, refusal, result, sectors_of, tool
 
 CHUNK = 64 * SECTOR

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import pytest
 
 from gffs.errors import GffsWarning
-from gffs.sources import direct
-from gffs.sources.images import open_image
+from gffs.sources.detect.images import open_image
+from gffs.sources.local import direct
 from tests.lab import MIB, flip, loop_device, random_image, tool
 
 SIZE = MIB + 100

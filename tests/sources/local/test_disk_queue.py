@@ -1,7 +1,7 @@
 import threading
 import time
 
-from gffs.sources.disk_queue import Turns
+from gffs.sources.local.disk_queue import Turns
 from tests.lab import MIB, wait_until
 
 

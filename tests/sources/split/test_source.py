@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gffs
-from gffs.sources.images import open_image
+from gffs.sources.detect.images import open_image
 from tests.lab import SECTOR, random_image, refusal, result, sectors_of, tool
 
 EACH = 8 * SECTOR

@@ -7,7 +7,7 @@ import pytest
 
 import gffs
 from tests.lab import MIB, tool
-from tests.sources.virtual_disks import (
+from tests.sources.virtual.disks import (
     DATA,
     convert,
     missing_bytes,

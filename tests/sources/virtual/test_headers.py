@@ -9,7 +9,7 @@ import pytest
 
 import gffs
 from tests.lab import MIB, SECTOR, corpus, result, run, tool
-from tests.sources.virtual_disks import (
+from tests.sources.virtual.disks import (
     DATA,
     convert,
     dynamic_vhd,

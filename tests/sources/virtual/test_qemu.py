@@ -12,7 +12,7 @@ import pytest
 import gffs
 from gffs.errors import Outage
 from tests.lab import refusal
-from tests.sources.virtual_disks import DATA, convert, descriptor, open_disk
+from tests.sources.virtual.disks import DATA, convert, descriptor, open_disk
 
 
 @pytest.fixture

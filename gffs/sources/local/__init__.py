@@ -1,0 +1,1 @@
+"""Local files, block devices and pipes."""

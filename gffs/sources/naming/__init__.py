@@ -1,0 +1,1 @@
+"""Finds the files that belong together by their names: segments, volumes and extents."""

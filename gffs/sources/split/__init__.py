@@ -1,0 +1,1 @@
+"""Split raw images: finding their segments, and reading them as one image."""
