@@ -15,12 +15,14 @@ def bits(data: bytes, order: Literal["big", "little"] = "little") -> Mask:
     return np.unpackbits(np.frombuffer(data, np.uint8), bitorder=order).view(bool)
 
 
-def free_in_bitmap(bitmap: Device, among: Intervals, unit: int) -> Intervals:
-    """Those of the given bytes whose unit has a proven bit of 0. The lowest bit comes first."""
+def free_in_bitmap(
+    bitmap: Device, among: Intervals, unit: int, order: Literal["big", "little"] = "little"
+) -> Intervals:
+    """Those of the given bytes whose unit has a proven bit of 0."""
     free: list[Interval] = []
     for chunk in among.cut(0, 8 * bitmap.size * unit).units(8 * _CHUNK * unit).numbers():
         start = chunk * _CHUNK
         data, lost = bitmap.salvage(start, min(_CHUNK, bitmap.size - start))
         if not lost:
-            free += Intervals.where(~bits(data)).scaled(unit, 8 * start * unit)
+            free += Intervals.where(~bits(data, order)).scaled(unit, 8 * start * unit)
     return Intervals.of(free) & among
