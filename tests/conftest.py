@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 from gffs import kernels
-from tests.lab import MIB, Case, random_image, require
+from tests.lab import MIB, Case, random_image, skip_without
 
 settings.register_profile(
     "seeded",
@@ -19,6 +19,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+os.environ["GFFS_CORPUS_MIRROR"] = "file:///dev/null"  # so no test downloads from the public host
 # A shell starts a background job with SIGINT ignored, and the commands under test would inherit it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -33,7 +34,7 @@ def folder_for_unpacked_images(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def native():
-    require("portable" in kernels.available(), "the C extension")
+    skip_without("portable" in kernels.available(), "the C extension")
     return kernels.named("portable")
 
 

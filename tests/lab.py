@@ -20,15 +20,25 @@ from pathlib import Path
 import pytest
 
 import gffs
+from scripts import corpus_download
 
 ROOT = Path(__file__).parent.parent
-CORPUS = Path(os.environ.get("GFFS_CORPUS", ROOT.parent / "shared" / "corpus"))
+CORPUS = corpus_download.default_folder().absolute()
+CORPUS_FILES = [Path(file.name) for file in corpus_download.FileList.read().files]
 GFFS = [sys.executable, "-m", "gffs"]
 SECTOR = 512
 MIB = 1 << 20
 
 
 def require(present, what):
+    """Declares that a test needs something of the machine, which leaves it out of a quick run."""
+    if os.environ.get("GFFS_TEST_QUICK"):
+        pytest.skip(f"a quick run does without {what}")
+    skip_without(present, what)
+
+
+def skip_without(present, what):
+    """Skips the test if something is missing, or fails it in CI."""
     if present:
         return
     if os.environ.get("CI") == "true":
@@ -41,7 +51,11 @@ def require_root():
 
 
 def corpus(name):
-    require((CORPUS / name).exists(), f"corpus file {name}")
+    """A public test image, or a folder of them."""
+    listed = [file for file in CORPUS_FILES if file.is_relative_to(name)]
+    assert listed, f"{name} is not listed in scripts/corpus.toml"
+    present = all((CORPUS / file).exists() for file in listed)
+    require(present, f"corpus file {name} (scripts/corpus downloads it)")
     return CORPUS / name
 
 
