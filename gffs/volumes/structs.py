@@ -25,9 +25,11 @@ class StructLayout(Generic[T]):
     def __init__(self, kind: type[T], byte_order: str) -> None:
         self._kind = kind
         self.offsets: dict[str, int] = {}
+        self.sizes: dict[str, int] = {}
         codes = byte_order
         for name, hint in get_type_hints(kind, include_extras=True).items():
             self.offsets[name], code = hint.__metadata__
+            self.sizes[name] = struct.calcsize(byte_order + code)
             codes += f"{self.offsets[name] - struct.calcsize(codes)}x{code}"
         self._struct = struct.Struct(codes)
         self.size = self._struct.size
