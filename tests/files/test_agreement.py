@@ -5,24 +5,21 @@ import random
 import numpy as np
 import pytest
 
-from gffs.proof.report import Report
-from gffs.proof.runs import Run, Runs
 from tests.lab import SECTOR, mounted
-from tests.volumes.examiner import block_size, by_path, contents, list_files, owner, zero_filled
+from tests.volumes.examiner import (
+    all_healed,
+    block_size,
+    by_path,
+    contents,
+    owner,
+    zero_filled,
+)
 
 VOLUMES = [
     *["ext2", "ext3", "ext4", "fat12", "fat16", "fat32", "exfat", "ntfs", "joliet", "rock-ridge"],
     *["fatfs/fat12.img", "fatfs/fat16.img", "ntfs/testfs1"],
     *["dfvfs/hfsplus.raw", "dfvfs/iso9660.raw"],
 ]
-
-
-def all_healed(image):
-    """The listing for a mount in which every sector was healed: a map of the whole image."""
-    size = image.stat().st_size
-    runs = Runs.of([Run(0, size // SECTOR, "corrupt")])
-    report = Report(seal="", size=size, sector_size=SECTOR, checked=size // SECTOR, healed=runs)
-    return list_files(report, str(image), None)
 
 
 @pytest.mark.parametrize("name", VOLUMES)

@@ -157,3 +157,26 @@ def partitioned(path, label, volumes, sector=SECTOR):
         for start, volume in zip(starts, volumes, strict=True):
             os.pwrite(file.fileno(), volume.read_bytes(), start)
     return path
+
+
+def write_table(path, script, volumes):
+    """Partitions a blank image by a script for sfdisk, and puts bytes at the given offsets."""
+    tool("sfdisk", "--no-reread", "--no-tell-kernel", path, input=script.encode())
+    with open(path, "r+b") as file:
+        for offset, data in volumes.items():
+            os.pwrite(file.fileno(), data, offset)
+    return path
+
+
+def lvm(path, volumes, *options):
+    """A physical volume with a linear logical volume for each name, and 4 MiB that are free."""
+    sizes = [-(-len(data) // MIB) for data in volumes.values()]
+    with loop_device(blank(path, (sum(sizes) + 5) * MIB)) as device:
+        local = "--driverloaded", "n", "--config", "backup{backup=0 archive=0}", "--devices", device
+        tool("lvm", "vgcreate", *local, *options, "-s", "1m", "case", device)
+        for name, size in zip(volumes, sizes, strict=True):
+            tool("lvm", "lvcreate", *local, "-an", "-Zn", "-n", name, f"-l{size}", "case")
+    with open(path, "r+b") as file:
+        for number, data in enumerate(volumes.values()):
+            os.pwrite(file.fileno(), data, (1 + sum(sizes[:number])) * MIB)
+    return path

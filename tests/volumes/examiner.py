@@ -9,6 +9,8 @@ import gffs
 from gffs.files.affected.request import list_affected
 from gffs.files.worker.feeds import mount_feed, view_feed
 from gffs.proof.image.evidence import Evidence
+from gffs.proof.report import Report
+from gffs.proof.runs import Run, Runs
 from gffs.view.view import View
 from tests.lab import SECTOR, damage, tool
 
@@ -20,6 +22,14 @@ def list_files(report, image, matrix):
             return list_affected(report, mount_feed(file.fileno(), report.sector_size))
     with Evidence.open(image, matrix) as evidence, View(evidence, 2) as view:
         return list_affected(report, view_feed(view))
+
+
+def all_healed(image):
+    """The listing for a mount in which every sector was healed: a map of the whole image."""
+    size = image.stat().st_size
+    runs = Runs.of([Run(0, size // SECTOR, "corrupt")])
+    report = Report(seal="", size=size, sector_size=SECTOR, checked=size // SECTOR, healed=runs)
+    return list_files(report, str(image), None)
 
 
 class Case:
