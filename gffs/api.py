@@ -19,7 +19,6 @@ from gffs.proof.image import scan
 from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.proof.runs import Run
-from gffs.sources.local.raw import reading_the_medium
 from gffs.sources.locations import Location
 from gffs.view.image import VerifiedImage
 from gffs.view.view import View
@@ -103,7 +102,7 @@ def verify(
     """
     names = digest_names(digests)
     opened = os.fsdecode(image), _optional(matrix), _trust(expect_seal, trust, tsa_ca)
-    with reading_the_medium(no_cache), Evidence.open(*opened, inside) as evidence:
+    with Evidence.open(*opened, inside, uncached=no_cache) as evidence:
         return scan.verify(evidence, thread_count(jobs), progress or no_progress, names)
 
 

@@ -17,7 +17,6 @@ from gffs.parallel import Progress, thread_count
 from gffs.proof.image.evidence import Evidence
 from gffs.proof.image.scan import StripeResult, conclude
 from gffs.proof.report import Report
-from gffs.sources.local.raw import reading_the_medium
 from gffs.sources.locations import absolute, shown
 from gffs.version import VERSION
 
@@ -53,10 +52,9 @@ def _perform(task: _Task) -> list[StripeResult] | str:
     if task.version != VERSION:
         return f"it runs gffs {VERSION}; install {task.version} on every worker"
     try:
-        with (
-            reading_the_medium(task.past_the_cache),
-            Evidence.open(task.image, task.matrix, Trust(task.seal), task.inside) as evidence,
-        ):
+        with Evidence.open(
+            task.image, task.matrix, Trust(task.seal), task.inside, task.past_the_cache
+        ) as evidence:
             if _identity(evidence) != task.identity:
                 return f"{evidence.source.name} is another file there; share one storage"
             work = Work(task.image, evidence, task.stripes, task.past_the_cache)

@@ -18,7 +18,6 @@ from gffs.proof.image.evidence import Evidence
 from gffs.proof.image.scan import conclude
 from gffs.proof.report import Report
 from gffs.proof.runs import REASON
-from gffs.sources.local.raw import reading_the_medium
 from gffs.sources.locations import base_name
 from gffs.sources.sectors import UNREADABLE
 from gffs.text import counted
@@ -106,7 +105,7 @@ class Scrub:
         else:
             try:
                 places = find.image.location, find.matrix.location
-                with reading_the_medium(), Evidence.open(*places, self._trust) as evidence:
+                with Evidence.open(*places, self._trust, uncached=True) as evidence:
                     self._covered += evidence.source.files
                     outcome = self._judge(find, evidence, failed)
             except ClusterError:

@@ -19,7 +19,7 @@ from gffs.mount.image_reads import ImageReads
 from gffs.mount.tree import Tree
 from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
-from gffs.sources.outages import begin_serving
+from gffs.sources.locations import shorten_retries
 from gffs.view.view import View
 
 
@@ -122,7 +122,7 @@ def command(
                         f"{evidence.matrix.file.name} has lost its table, so this must verify first"
                     )
                 view.sample() if lazy and not is_unchained else view.scan_for_serving(progress)
-            begin_serving()
+            shorten_retries(inputs)  # a reader should get EIO rather than hang
             reads = ImageReads(view, zero_fill, record)
             trees = stack.enter_context(closing(FileTrees(reads))) if files else None
             tree, report = Tree(reads, inputs, cached, trees), view.report()

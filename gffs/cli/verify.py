@@ -5,7 +5,6 @@ from gffs.cli.reporting import Destination, rendered, report_options, shows_dama
 from gffs.custody.trust import Trust
 from gffs.proof.image import scan
 from gffs.proof.image.evidence import Evidence
-from gffs.sources.local.raw import reading_the_medium
 
 
 @click.command()
@@ -38,8 +37,7 @@ def command(
     if digests and cluster is not None:
         raise click.UsageError("--digest reads the image in order, which --cluster does not.")
     with (
-        reading_the_medium(no_cache),
-        Evidence.open(image, matrix, trust, inside) as evidence,
+        Evidence.open(image, matrix, trust, inside, uncached=no_cache) as evidence,
         destination.open(evidence.files) as write,
     ):
         with console.progress("Verifying", quiet) as progress:

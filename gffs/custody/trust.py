@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from gffs.custody import signatures, time_stamps
 from gffs.custody.signatures import Signer
@@ -24,16 +25,16 @@ class Standing:
     time_stamp: TimeStamp | None = None
 
 
-def read_signatures(matrix_location: str) -> bytes:
-    location = beside(matrix_location, signatures.SUFFIX)
-    return (
-        read_small(location, "a signature file", signatures.MAX_FILE) if exists(location) else b""
-    )
+def read_signatures(matrix_location: str, uncached: bool = False) -> bytes:
+    if not exists(location := beside(matrix_location, signatures.SUFFIX)):
+        return b""
+    return read_small(location, "a signature file", signatures.MAX_FILE, uncached)
 
 
-def read_stamp(matrix_location: str) -> bytes:
-    location = beside(matrix_location, time_stamps.SUFFIX)
-    return read_small(location, "a time stamp", time_stamps.LARGEST) if exists(location) else b""
+def read_stamp(matrix_location: str, uncached: bool = False) -> bytes:
+    if not exists(location := beside(matrix_location, time_stamps.SUFFIX)):
+        return b""
+    return read_small(location, "a time stamp", time_stamps.LARGEST, uncached)
 
 
 def vouchers_of(matrix_location: str) -> dict[str, bytes]:
@@ -72,8 +73,9 @@ class Trust:
 
     def admit(self, matrix: Matrix, location: str) -> Standing:
         """Like `judge`, with the files that lie beside the matrix."""
-        signed = _read(read_signatures, location, bool(self.keys), "signatures are")
-        stamped = _read(read_stamp, location, bool(self.authorities), "the time stamp is")
+        where = location, matrix.file.is_uncached
+        signed = _read(partial(read_signatures, *where), bool(self.keys), "signatures are")
+        stamped = _read(partial(read_stamp, *where), bool(self.authorities), "the time stamp is")
         return self.judge(matrix, signed, stamped)
 
     def _time_stamp(self, matrix: Matrix, reply: bytes) -> TimeStamp | None:
@@ -120,9 +122,9 @@ class Trust:
         return Standing(tuple(means), signers, self._time_stamp(matrix, stamp))
 
 
-def _read(reader: Callable[[str], bytes], location: str, is_needed: bool, what: str) -> bytes:
+def _read(reader: Callable[[], bytes], is_needed: bool, what: str) -> bytes:
     try:
-        return reader(location)
+        return reader()
     except Outage:
         if is_needed:
             raise

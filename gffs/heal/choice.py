@@ -34,7 +34,8 @@ def _require_seal(name: str, noun: str, seal: str, image: str, matrix: Matrix) -
 
 
 def open_parity(location: str, matrix: Matrix, stack: ExitStack) -> ParityFile:
-    parity = ParityFile(stack.enter_context(open_file(location)))
+    file = stack.enter_context(open_file(location, uncached=matrix.file.is_uncached))
+    parity = ParityFile(file)
     header, parameters, name = parity.header, matrix.parameters, parity.file.name
     _require_seal(name, "parity file", header.seal, header.image, matrix)
     if (header.size, header.sector_size) != (matrix.layout.size, parameters.sector_size):

@@ -134,8 +134,8 @@ class Matrix:
         return lost
 
     @classmethod
-    def open(cls, location: str) -> Self:
-        file = open_file(location)
+    def open(cls, location: str, uncached: bool = False) -> Self:
+        file = open_file(location, uncached=uncached)
         try:
             return cls(file)
         except BaseException:

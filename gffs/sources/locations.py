@@ -70,17 +70,26 @@ def probe(names: Iterable[str], found: Callable[[str], bool] = exists) -> dict[i
     return present
 
 
-def open_file(location: str, keep_open: bool = True) -> Source:
+def open_file(location: str, keep_open: bool = True, uncached: bool = False) -> Source:
     """One file as it is, whatever it holds."""
     reserve_standard_streams()
     if (path := local_path(location)) is not None:
-        return RawSource(path, keep_open)
+        return RawSource(path, keep_open, uncached)
     from gffs.sources.remote.source import RemoteSource
 
     return RemoteSource(location, is_segment=not keep_open)
 
 
-def read_small(location: str, what: str, limit: int) -> bytes:
+def shorten_retries(locations: Iterable[str]) -> None:
+    """Makes reads from the servers of these locations give up sooner in an outage."""
+    for location in locations:
+        if local_path(location) is None:
+            from gffs.sources.remote.source import Store
+
+            Store(location).retries.shorten()
+
+
+def read_small(location: str, what: str, limit: int, uncached: bool = False) -> bytes:
     """A whole file that cannot be `what` if it has more than `limit` bytes."""
     too_large = InputError(f"{shown(location)}: too large to be {what}; check the arguments")
     if location != STANDARD_INPUT and is_stream(location):  # as the shell's <(...) gives it
@@ -88,7 +97,7 @@ def read_small(location: str, what: str, limit: int) -> bytes:
             if (content := pipe.rest(limit)) is None:
                 raise too_large
             return content
-    with open_file(location) as file:
+    with open_file(location, uncached=uncached) as file:
         if file.size > limit:
             raise too_large
         return file.read(0, file.size)

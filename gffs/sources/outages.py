@@ -20,8 +20,6 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
 _REMEMBERED = 60.0  # seconds for which a store that was down gets one attempt for each request
 _NEIGHBOURS_ASKED = 4
 
-_is_serving = False
-
 
 class Kind(Enum):
     BUSY = auto()
@@ -72,26 +70,21 @@ def timeout() -> float:
     return _seconds("GFFS_TIMEOUT", 30, least=0.001)
 
 
-def patience(kind: Kind) -> float:
+def retry_window(kind: Kind, usual: float = _LONG) -> float:
     """Seconds for which a fault of this kind is retried."""
     if kind is Kind.REFUSED:
         return 0
-    usual = _SHORT if kind is Kind.GONE or _is_serving else _LONG
+    usual = _SHORT if kind is Kind.GONE else usual
     return _seconds("GFFS_RETRY", min(usual, 3 * timeout()) if kind is Kind.SILENT else usual, 0)
-
-
-def begin_serving() -> None:
-    """From now on this process serves a mount, whose readers should get EIO rather than hang."""
-    global _is_serving
-    _is_serving = True
 
 
 @dataclass
 class _Health:
-    """What all files of one store know of it, in times of the monotonic clock."""
+    """The retry state that all files of one store share. Times are of the monotonic clock."""
 
     down_until: float = 0
     not_before: float = 0
+    window: float = _LONG
 
 
 _HEALTH: dict[Hashable, _Health] = {}
@@ -116,6 +109,10 @@ class Retries:
     def is_resting(self) -> bool:
         return time.monotonic() < max(self._rest_until, self._health.not_before)
 
+    def shorten(self) -> None:
+        """From now on, requests for any file of this store give up sooner."""
+        self._health.window = _SHORT
+
     def run(self, attempt: Callable[[], T], rest_answers: Callable[[], bool] | None = None) -> T:
         """Repeats `attempt` while it raises a Fault. Ends in an Outage, or in BadRange if
         `rest_answers` after every failure."""
@@ -135,7 +132,7 @@ class Retries:
             first_failure = min(first_failure, time.monotonic())
             if shortage := shortage_behind(fault, self._name):
                 # Other threads may soon give back what they hold. The store is not to blame.
-                if time.monotonic() >= first_failure + patience(Kind.GONE):
+                if time.monotonic() >= first_failure + retry_window(Kind.GONE):
                     raise shortage
                 is_alone = False
                 time.sleep(_FIRST_PAUSE)
@@ -144,7 +141,7 @@ class Retries:
             answers = may_be_damage and rest_answers is not None and rest_answers()
             is_alone = is_alone and answers
             now = time.monotonic()
-            left = first_failure + patience(fault.kind) - now
+            left = first_failure + retry_window(fault.kind, health.window) - now
             if is_alone and failures > 2 and (left <= 0 or self._has_bad_range):
                 self._has_bad_range = True
                 raise BadRange(fault.cause)
@@ -175,7 +172,8 @@ class Retries:
     def _outage(self, fault: Fault) -> Outage:
         message = fault.message(self._name, self._verb)
         if fault.kind is not Kind.REFUSED:
-            message += f", or let it retry for longer than {patience(fault.kind):g} s (GFFS_RETRY)"
+            window = retry_window(fault.kind, self._health.window)
+            message += f", or let it retry for longer than {window:g} s (GFFS_RETRY)"
         return Outage(message)
 
 

@@ -7,7 +7,6 @@ from types import MappingProxyType
 from typing import NamedTuple, Protocol, Self
 
 from gffs.errors import InputError
-from gffs.errors import Outage as Outage
 
 MAX_SEGMENTS = 1 << 20
 _MOST_FLAWS = 10_000
@@ -100,6 +99,10 @@ class Source(ABC):
     first_file: str | None = None
     """Set by a source that is made of segments."""
     is_remote: bool = False
+    is_uncached: bool = False
+    """Whether its reads bypass the page cache."""
+    parts: Sequence["Source"] = ()
+    """The files of a split image or a container."""
     files: Sequence[str] = ()
     """Everything that is read, so that no output replaces it."""
     sector_size: int | None = None
@@ -113,6 +116,11 @@ class Source(ABC):
     """The bytes that a container says are filler, because the imager could not read them."""
     descriptor: int | None = None
     """Set while one open file holds these very bytes, at the same offsets."""
+
+    def _set_parts(self, parts: Iterable["Source"]) -> None:
+        self.parts = list(parts)
+        self.files = [file for part in self.parts for file in part.files]
+        self.is_remote, self.is_uncached = self.parts[0].is_remote, self.parts[0].is_uncached
 
     @abstractmethod
     def read_into(self, offset: int, out: memoryview) -> None:
@@ -132,7 +140,8 @@ class Source(ABC):
 
         None where there is no such value: on a device, and on a server that tells only sizes.
         """
-        return None
+        stamps = [part.stamp() for part in self.parts]
+        return stamps if stamps and None not in stamps else None
 
     def check(self) -> None:
         """Looks for `flaws` in those parts of a container that no read needs."""
@@ -162,11 +171,6 @@ class Source(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def stamp_of_all(parts: Iterable[Source]) -> object:
-    stamps = [part.stamp() for part in parts]
-    return None if None in stamps else stamps
 
 
 class Slice(Source):

@@ -6,6 +6,8 @@ import time
 import pytest
 
 import gffs
+from gffs.errors import Outage
+from gffs.sources.locations import open_file, shorten_retries
 from tests.lab import MIB, mounted, refusal, result
 from tests.servers import NO_PROXY, http_server, s3_server
 
@@ -53,6 +55,21 @@ def test_a_mount_gives_eio_meanwhile_even_with_zero_fill_and_recovers(case, web)
         web.fault = None
         assert served.read_bytes() == case.original
         assert result("audit", case.folder)["verdict"] == "intact"
+
+
+def test_retries_are_shortened_for_the_named_servers_alone(case, web, monkeypatch):
+    for name, value in NO_PROXY.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.delenv("GFFS_RETRY", raising=False)
+    monkeypatch.setattr("gffs.sources.outages._SHORT", 0.1)
+    with http_server(case.image.parent) as other:
+        named, unnamed = (open_file(server.url("image.dd")) for server in (web, other))
+        shorten_retries([str(case.matrix), *named.files])
+        statuses = iter([503] * 3)
+        web.fault, other.fault = lambda *_: 503, lambda *_: next(statuses, None)
+        with pytest.raises(Outage, match=r"longer than 0\.1 s"):
+            named.read(0, 512)
+        assert unnamed.read(0, 512) == case.original[:512]
 
 
 def test_an_object_is_pinned_and_a_version_is_honoured(case, monkeypatch):

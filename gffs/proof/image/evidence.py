@@ -38,13 +38,19 @@ class Evidence:
 
     @classmethod
     def open(
-        cls, image: str, matrix: str | None = None, trust: Trust = NO_TRUST, inside: bool = False
+        cls,
+        image: str,
+        matrix: str | None = None,
+        trust: Trust = NO_TRUST,
+        inside: bool = False,
+        uncached: bool = False,
     ) -> Self:
+        """With `uncached`, every file is read from the medium, past the page cache."""
         with ExitStack() as stack:
-            source = stack.enter_context(open_image(image))
+            source = stack.enter_context(open_image(image, uncached))
             location = existing_matrix(image, source) if matrix is None else matrix
             try:
-                opened = stack.enter_context(Matrix.open(location))
+                opened = stack.enter_context(Matrix.open(location, uncached))
             except InputError:
                 if head_of(source) == frame.MATRIX.magic:
                     raise InputError(

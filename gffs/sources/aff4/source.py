@@ -1,6 +1,7 @@
 """The disk in an AFF4 image."""
 
 import re
+from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
 from itertools import chain
@@ -24,7 +25,7 @@ from gffs.sources.aff4.zip_segment import DeflatedSegment, StoredSegment
 from gffs.sources.locations import open_file
 from gffs.sources.naming.folders import Folder
 from gffs.sources.naming.probe import sibling_names
-from gffs.sources.source import Flaws, Missing, Original, Source, stamp_of_all
+from gffs.sources.source import Flaws, Missing, Original, Source
 from gffs.text import counted, printable, size_text
 
 KIND = "AFF4 image"
@@ -46,10 +47,10 @@ class Aff4Source(Source):
 
     flaws: Flaws
 
-    def __init__(self, location: str) -> None:
+    def __init__(self, location: str, uncached: bool = False) -> None:
         self._location = self.first_file = location
-        self._volumes = [open_file(location, keep_open=False)]
-        self.name, self.is_remote = self._volumes[0].name, self._volumes[0].is_remote
+        self._set_parts([open_file(location, keep_open=False, uncached=uncached)])
+        self.name = self.parts[0].name
         if not (find_spec("cramjam") and find_spec("rdflib")):
             raise missing_extra(f"{self.name}: an AFF4 image", "aff4")
         self.flaws = Flaws()
@@ -58,7 +59,7 @@ class Aff4Source(Source):
         self._streams: dict[str, Stream] = {}
         self._cache: Lru[bytes] = Lru(32 << 20)
         self._others: list[tuple[Source, dict[str, Member], Flaws]] | None = None
-        self._take(self._volumes[0], members(self._volumes[0], partial(self.flaws.add, self.name)))
+        self._take(self.parts[0], members(self.parts[0], partial(self.flaws.add, self.name)))
         image, urn = self._choose()
         self._disk = self._stream(urn, 0)
         self._image, self._disk_urn = image, urn
@@ -68,8 +69,7 @@ class Aff4Source(Source):
         own = self._said.hashes(urn) if self._size_of(urn) == self.size else {}
         linear = own | self._said.hashes(image)
         self.stored_digests = {name: linear[name] for name in linear if name in _SEALING_DIGESTS}
-        self.files = [file for volume in self._volumes for file in volume.files]
-        count = len(self._volumes)
+        count = len(self.parts)
         self.kind = f"{KIND} in {counted(count, 'volume')}" if count > 1 else KIND
         pieces = self._disk.pieces(0, self.size) if isinstance(self._disk, Map) else ()
         self.unacquired = [
@@ -133,23 +133,24 @@ class Aff4Source(Source):
         data = [name for name in self._members if not name.endswith(_METADATA)]
         return data[0] if len(data) == 1 and not data[0].endswith("/00000000") else ""
 
+    def _sibling_volumes(self) -> Iterator[tuple[Source, dict[str, Member], Flaws]]:
+        folder, own = Folder.of(self._location)
+        for name in sorted(sibling_names(folder, own)):
+            if name != own and _VOLUME_NAME.fullmatch(name):
+                with unless_outage():
+                    location, flaws = folder.location(name), Flaws()
+                    file = open_file(location, keep_open=False, uncached=self.is_uncached)
+                    yield file, members(file, partial(flaws.add, file.name)), flaws
+
     def _fetch(self, member: str) -> bool:
         """Brings in the volumes beside this one that hold the stream of `member`."""
         if self._others is None:
-            self._others = []
-            folder, own = Folder.of(self._location)
-            for name in sorted(sibling_names(folder, own)):
-                if name != own and _VOLUME_NAME.fullmatch(name):
-                    with unless_outage():
-                        file, flaws = open_file(folder.location(name), keep_open=False), Flaws()
-                        self._others.append(
-                            (file, members(file, partial(flaws.add, file.name)), flaws)
-                        )
+            self._others = list(self._sibling_volumes())
         stream = member.rpartition("/")[0] + "/"
         for file, held, flaws in self._others:
             lacking = (name for name in held if name not in self._members)
-            if file not in self._volumes and any(name.startswith(stream) for name in lacking):
-                self._volumes.append(file)
+            if file not in self.parts and any(name.startswith(stream) for name in lacking):
+                self._set_parts([*self.parts, file])
                 self._take(file, held)
                 for flaw in flaws:
                     self.flaws.add(*flaw)
@@ -298,6 +299,3 @@ class Aff4Source(Source):
             self._disk.read_into(offset, out)
         except Missing as error:
             raise Missing(self.name, error.gap) from None
-
-    def stamp(self) -> object:
-        return stamp_of_all(self._volumes)

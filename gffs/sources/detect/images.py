@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack, suppress
 
-from gffs.errors import InputError
+from gffs.errors import InputError, Outage
 from gffs.sources.ewf.names import is_segment_name
 from gffs.sources.ewf.sections import SIGNATURES
 from gffs.sources.ewf.source import EwfSource, has_ewf_beside
@@ -10,7 +10,7 @@ from gffs.sources.local.spelling import as_listed
 from gffs.sources.local.stream import STANDARD_INPUT
 from gffs.sources.locations import MATRIX_SUFFIX, beside, exists, open_file, shown
 from gffs.sources.naming.counters import find_segments
-from gffs.sources.source import Outage, ReadError, Source
+from gffs.sources.source import ReadError, Source
 from gffs.sources.split.siblings import Surroundings
 from gffs.sources.split.source import SplitSource
 
@@ -22,33 +22,34 @@ def head_of(source: Source, length: int = 8) -> bytes:
     return b""
 
 
-def open_image(location: str) -> Source:
+def open_image(location: str, uncached: bool = False) -> Source:
+    """A file, a split image or an EWF set. With `uncached`, reads bypass the page cache."""
     if location == STANDARD_INPUT:
         raise InputError("only `seal` reads standard input; name the image")
     location = as_listed(location)
     found = find_segments(location)
     try:
-        file = open_file(next(iter(found[1].values())) if found else location)
+        file = open_file(next(iter(found[1].values())) if found else location, uncached=uncached)
     except Outage:
         raise
     except InputError:
-        if is_segment_name(location) and not exists(location) and has_ewf_beside(location):
-            return EwfSource(location)
-        if found or exists(location) or not (rest := Surroundings(location).named_set()):
+        if (
+            is_segment_name(location)
+            and not exists(location)
+            and has_ewf_beside(location, uncached)
+        ):
+            return EwfSource(location, uncached)
+        if found or exists(location) or not (rest := Surroundings(location).named_set(uncached)):
             raise
         return rest
-    try:
-        if head_of(file) in SIGNATURES or (is_segment_name(location) and has_ewf_beside(location)):
-            source: Source = EwfSource(location)
-        elif found:
-            source = SplitSource(*found)
-        else:
-            return file
-    except BaseException:
-        file.close()
-        raise
-    file.close()
-    return source
+    with ExitStack() as stack:
+        has_signature = head_of(stack.enter_context(file)) in SIGNATURES
+        if has_signature or (is_segment_name(location) and has_ewf_beside(location, uncached)):
+            return EwfSource(location, uncached)
+        if found:
+            return SplitSource(*found, uncached)
+        stack.pop_all()
+    return file
 
 
 def is_raw(source: Source) -> bool:

@@ -15,30 +15,22 @@ def ends_of(file: Source) -> tuple[bytes, bytes]:
     return read_boldly(file, 0, 512), read_boldly(file, max(0, file.size - 512), 512)
 
 
-def _open_virtual_disk(location: str, format_: str) -> Source:
-    from gffs.sources.virtual.source import VirtualDisk
-
-    return VirtualDisk(location, format_)
-
-
-def _open_aff4(location: str) -> Source:
-    from gffs.sources.aff4.source import Aff4Source
-
-    return Aff4Source(location)
-
-
 def inside_openers(location: str, file: Source) -> list[Callable[[], Source]]:
     """An opener for each container that `file`, which lies at `location`, claims to be.
 
     There can be two, because the disk in a fixed VHD may itself start like a container.
     """
     head, tail = ends_of(file)
-    formats = dict.fromkeys([virtual_format(head, tail), virtual_format(b"", tail)])
-    openers: list[Callable[[], Source]] = [
-        partial(_open_virtual_disk, location, format_) for format_ in formats if format_
-    ]
+    openers: list[Callable[[], Source]] = []
+    for format_ in dict.fromkeys([virtual_format(head, tail), virtual_format(b"", tail)]):
+        if format_:
+            from gffs.sources.virtual.source import VirtualDisk
+
+            openers.append(partial(VirtualDisk, location, format_, file.is_uncached))
     if is_aff4(head, tail):
-        openers.append(partial(_open_aff4, location))
+        from gffs.sources.aff4.source import Aff4Source
+
+        openers.append(partial(Aff4Source, location, file.is_uncached))
     return openers
 
 

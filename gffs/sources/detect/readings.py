@@ -23,7 +23,9 @@ def named_file(location: str, usual: Source, stack: ExitStack) -> Source | None:
     """The one file at `location`, byte for byte. None for a lost segment. `stack` closes it."""
     if usual.first_file is None:
         return usual
-    return stack.enter_context(open_file(location)) if exists(location) else None
+    if not exists(location):
+        return None
+    return stack.enter_context(open_file(location, uncached=usual.is_uncached))
 
 
 def other_readings(location: str, usual: Source, file: Source | None, size: int) -> list[Opener]:
@@ -33,14 +35,14 @@ def other_readings(location: str, usual: Source, file: Source | None, size: int)
     """
     openers: list[Opener] = []
     if file is not None and file is not usual and (file.size == size or usual.size != size):
-        openers.append(partial(open_file, location))
+        openers.append(partial(open_file, location, uncached=usual.is_uncached))
     if file is not None and is_raw(usual):
         openers += inside_openers(location, file)
     if usual.size == size or not is_raw(usual):
         return openers
     if file is usual and is_ewf(usual):  # its signature is damaged
-        openers.append(partial(EwfSource, location))
-    wider = Surroundings(location).named_set()
+        openers.append(partial(EwfSource, location, usual.is_uncached))
+    wider = Surroundings(location).named_set(usual.is_uncached)
     if wider is not None and len(wider.files) > len(usual.files):
         openers.append(lambda: wider)
     return openers

@@ -17,7 +17,7 @@ from gffs.sources.ewf.sections import EX01, SIGNATURES, closing_kind, has_sectio
 from gffs.sources.ewf.segment import Segment, Statements
 from gffs.sources.locations import base_name, exists, open_file, shown
 from gffs.sources.sectors import read_boldly
-from gffs.sources.source import Cells, Flaws, Missing, Original, Segments, Source, stamp_of_all
+from gffs.sources.source import Cells, Flaws, Missing, Original, Segments, Source
 from gffs.text import counted
 
 _USUAL_CHUNK = 32 << 10
@@ -59,14 +59,14 @@ class _Island(Source):
             offset, out = end, out[end - offset :]
 
 
-def _closes(location: str) -> bool:
-    with open_file(location) as file:
+def _closes(location: str, uncached: bool) -> bool:
+    with open_file(location, uncached=uncached) as file:
         return closing_kind(file) == "done"
 
 
-def _is_first(location: str) -> bool:
+def _is_first(location: str, uncached: bool) -> bool:
     """A name such as .img would pass for that of a late segment."""
-    with open_file(location) as file:
+    with open_file(location, uncached=uncached) as file:
         head = read_boldly(file, 0, 14)
     return head[12 if head.startswith(EX01) else 9 :][:2] == b"\1\0"
 
@@ -75,10 +75,10 @@ def is_ewf(file: Source) -> bool:
     return read_boldly(file, 0, 8) in SIGNATURES or has_sections(file)
 
 
-def has_ewf_beside(location: str) -> bool:
+def has_ewf_beside(location: str, uncached: bool) -> bool:
     """Whether one of the first segments that go with this name is there, and is one."""
-    for name in islice(present_segments(location, _closes).values(), 3):
-        with open_file(name) as file:
+    for name in islice(present_segments(location, partial(_closes, uncached=uncached)).values(), 3):
+        with open_file(name, uncached=uncached) as file:
             if is_ewf(file):
                 return True
     return False
@@ -90,21 +90,26 @@ class EwfSource(Source):
 
     flaws: Flaws
 
-    def __init__(self, location: str) -> None:
-        names = present_segments(location, _closes)
+    def __init__(self, location: str, uncached: bool = False) -> None:
+        names = present_segments(location, partial(_closes, uncached=uncached))
         is_stray = location not in names.values() and exists(location)
-        if not names or is_stray or (not is_segment_name(location) and _is_first(location)):
+        if (
+            not names
+            or is_stray
+            or (not is_segment_name(location) and _is_first(location, uncached))
+        ):
             names = {1: location}
         self._location = location
         self.flaws = Flaws()
         self._said = said = Statements()
-        parts = {number: open_file(name, keep_open=False) for number, name in names.items()}
+        parts = {
+            n: open_file(name, keep_open=False, uncached=uncached) for n, name in names.items()
+        }
         self._segments = _in_stated_order(self._opened(parts))
         first, last = parts[min(names)], parts[max(names)]
         self.first_file = names[min(names)]
         self.name = first.name
-        self.files = [file for part in parts.values() for file in part.files]
-        self.is_remote = first.is_remote
+        self._set_parts(parts.values())
         self.kind = f"EWF container in {counted(len(names), 'segment')}"
         if len(names) > 1:
             self.kind += f", {base_name(first.name)} to {base_name(last.name)}"
@@ -255,9 +260,6 @@ class EwfSource(Source):
                 error.gap = range(start + error.gap.start, start + error.gap.stop)
                 raise
             offset, out = end, out[end - offset :]
-
-    def stamp(self) -> object:
-        return stamp_of_all(segment.file for segment in self._segments.values())
 
     def close(self) -> None:
         for segment in self._segments.values():

@@ -8,7 +8,6 @@ import stat
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 
 from gffs.errors import InputError, Outage, cause, shortage_behind, unless_shortage, warn
 from gffs.sources.local.direct import empty_cache, read_medium
@@ -26,19 +25,6 @@ _GONE = {
     *(errno.EAGAIN, errno.EBUSY),
 }
 _LOCKED = {errno.EACCES, errno.EPERM, errno.ENOKEY, errno.EKEYEXPIRED, errno.EKEYREVOKED}
-
-
-_PAST_THE_CACHE = ContextVar("past_the_cache", default=False)
-
-
-@contextmanager
-def reading_the_medium(wanted: bool = True) -> Iterator[None]:
-    """Files that this thread opens meanwhile bypass the page cache from their first byte on."""
-    before = _PAST_THE_CACHE.set(wanted)
-    try:
-        yield
-    finally:
-        _PAST_THE_CACHE.reset(before)
 
 
 def open_read_only(path: str, flags: int = 0) -> int:
@@ -68,14 +54,13 @@ def cannot_open(path: str, error: OSError) -> InputError:
 
 class RawSource(Source):
     """With `keep_open` false, each read opens the file anew: thousands of segments need no more
-    descriptors than there are threads."""
+    descriptors than there are threads. With `uncached`, every read bypasses the page cache."""
 
-    def __init__(self, path: str, keep_open: bool = True) -> None:
+    def __init__(self, path: str, keep_open: bool = True, uncached: bool = False) -> None:
         self.name = path
         self._path = os.path.join(os.getcwd(), path) if not os.path.isabs(path) else path
         self.files = (self._path,)
         self._fd: int | None = None
-        self._is_uncached = False
         self._stamp: object = None
         self._last_good: int | None = None
         try:
@@ -97,7 +82,7 @@ class RawSource(Source):
         self._turns = Turns(status.st_rdev or status.st_dev)
         self._retries = Retries(path, status.st_rdev or status.st_dev)
         self._folder = os.path.dirname(self._path)
-        if _PAST_THE_CACHE.get():
+        if uncached:
             try:
                 self.bypass_cache()
             except BaseException:
@@ -126,7 +111,7 @@ class RawSource(Source):
 
     def _attempt(self, offset: int, out: memoryview) -> None:
         try:
-            self._fill(offset, out, self._is_uncached)
+            self._fill(offset, out, self.is_uncached)
         except OSError as error:
             if shortage_behind(error):
                 raise _fault(error) from error
@@ -199,7 +184,7 @@ class RawSource(Source):
         return False
 
     def bypass_cache(self) -> None:
-        if self._is_uncached:
+        if self.is_uncached:
             return
         with unless_shortage(OSError, name=self.name), self._opened() as fd:
             if not empty_cache(fd):
@@ -207,7 +192,7 @@ class RawSource(Source):
                     f"{self.name}: another process keeps parts of it in memory, and its file "
                     "system has no direct I/O; end that process to have the medium itself read"
                 )
-        self._is_uncached, self.descriptor = True, None
+        self.is_uncached, self.descriptor = True, None
 
     def is_hole(self, offset: int, length: int) -> bool:
         if not self._sparse:

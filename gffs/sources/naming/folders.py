@@ -4,9 +4,8 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 
-from gffs.errors import InputError
+from gffs.errors import unless_outage
 from gffs.sources.locations import split_query
-from gffs.sources.source import Outage
 from gffs.sources.urls import is_web, local_path
 
 
@@ -32,17 +31,10 @@ class Folder:
             with suppress(OSError), os.scandir(path or ".") as entries:
                 return [entry.name for entry in entries if entry.is_file()]
         elif not is_web(self.prefix):
-            return self._remote_listing()
+            from gffs.sources.remote.source import Store
+
+            with unless_outage():
+                store = Store(self.prefix)
+                found = store.call(lambda: store.fs.ls(store.path, detail=True))
+                return [each["name"].rpartition("/")[2] for each in found if each["type"] == "file"]
         return None
-
-    def _remote_listing(self) -> list[str] | None:
-        from gffs.sources.remote.source import Store
-
-        try:
-            store = Store(self.prefix)
-            entries = store.call(lambda: store.fs.ls(store.path, detail=True))
-        except Outage:
-            raise
-        except InputError:
-            return None
-        return [each["name"].rpartition("/")[2] for each in entries if each["type"] == "file"]

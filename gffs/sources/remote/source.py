@@ -7,7 +7,7 @@ from typing import TypeVar
 from urllib.parse import unquote
 
 from gffs.errors import InputError, Outage, missing_extra
-from gffs.sources.outages import BadRange, Fault, Kind, Neighbours, Retries, patience
+from gffs.sources.outages import BadRange, Fault, Kind, Neighbours, Retries, retry_window
 from gffs.sources.remote.errors import Absent, Denied, diagnose, mentions
 from gffs.sources.remote.protocols import Identity, RangeIgnored, S3Client, client_for
 from gffs.sources.source import Missing, Source, Unreadable
@@ -38,7 +38,7 @@ class Store:
             if not version or "&" in version:
                 raise InputError(f"{self.name}: give one version after ?versionId= and no more")
             self.name += f"?versionId={version}"
-        patience(Kind.SILENT)  # a setting that is no use should show now, not in an outage
+        retry_window(Kind.SILENT)  # a setting that is no use should show now, not in an outage
         try:
             self.client = client_for(url, version and unquote(version))
         except ImportError:

@@ -10,14 +10,14 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from gffs.errors import InputError
+from gffs.errors import unless_outage
 from gffs.sources.containers import is_container, is_one_part, named_parts
 from gffs.sources.disk_start import HEAD_BYTES, stated_size
 from gffs.sources.locations import base_name, exists, open_file
 from gffs.sources.naming.folders import Folder
 from gffs.sources.naming.probe import sibling_names
 from gffs.sources.naming.series import Series, kin, never_alone, series_of
-from gffs.sources.source import Outage, ReadError, Source
+from gffs.sources.source import ReadError, Source
 from gffs.sources.split.source import SplitSource
 from gffs.sources.urls import local_path
 from gffs.text import counted
@@ -59,13 +59,9 @@ class Surroundings:
         self._series = series_of(self._name, self._names)
 
     def _look(self, name: str, head: int = HEAD_BYTES) -> _Ends:
-        try:
-            with open_file(self._folder.location(name)) as file:
-                return _Ends.of(file, head) if head else _Ends(file.size)
-        except Outage:
-            raise
-        except InputError:
-            return _Ends()
+        with unless_outage(), open_file(self._folder.location(name)) as file:
+            return _Ends.of(file, head) if head else _Ends(file.size)
+        return _Ends()
 
     def _sizes(self, series: Series) -> list[int]:
         return [self._look(name, 0).size for name in series.names.values()]
@@ -73,20 +69,21 @@ class Surroundings:
     def _starts(self, series: Series) -> list[_Ends]:
         return [self._look(name) for name in list(series.names.values())[:_MOST_OPENED]]
 
-    def _opened(self, series: Series, lost: bool = False) -> SplitSource:
+    def _opened(self, series: Series, lost: bool = False, uncached: bool = False) -> SplitSource:
         stem = self._folder.prefix + self._name[: len(series.scheme.stem)]
         scheme = replace(series.scheme, stem=stem, query=series.scheme.query + self._folder.query)
         names = {n: name for n, name in series.names.items() if not (lost and name == self._name)}
-        return SplitSource(scheme, {n: self._folder.location(name) for n, name in names.items()})
+        locations = {number: self._folder.location(name) for number, name in names.items()}
+        return SplitSource(scheme, locations, uncached)
 
-    def named_set(self) -> SplitSource | None:
+    def named_set(self, uncached: bool = False) -> SplitSource | None:
         """The set that the names allow, for a matrix to judge. The named file may be lost."""
         lost = not exists(self._location)
         series = next((each for each in self._series if each.of_a_splitter), None)
         series = series or next((each for each in self._series if each.says_parts), None)
         if series is None or (lost and not series.of_a_splitter):
             return None
-        return self._opened(series, lost)
+        return self._opened(series, lost, uncached)
 
     def certain_set(self, known: int) -> SplitSource | None:
         """The set, if it has more than `known` files and all speaks for one raw image."""

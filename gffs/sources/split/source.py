@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 from gffs.errors import InputError, warn
 from gffs.sources.locations import base_name, open_file, shown
 from gffs.sources.naming.counters import Scheme
-from gffs.sources.source import Missing, Original, Segments, Source, stamp_of_all
+from gffs.sources.source import Missing, Original, Segments, Source
 from gffs.sources.split.layout import Layout, end_to_end, sealed_layout, usual_size
 from gffs.text import counted
 
@@ -61,15 +61,17 @@ class _Joined(Source):
 
 
 class SplitSource(Source):
-    def __init__(self, scheme: Scheme, names: dict[int, str]) -> None:
+    def __init__(self, scheme: Scheme, names: dict[int, str], uncached: bool = False) -> None:
         self._scheme = scheme
-        self._parts = {number: open_file(name, keep_open=False) for number, name in names.items()}
+        self._parts = {
+            number: open_file(name, keep_open=False, uncached=uncached)
+            for number, name in names.items()
+        }
         self._sizes = {number: part.size for number, part in self._parts.items()}
         first, last = min(names), max(names)
         self.first_file = names[first]
         self.name = shown(names[first])
-        self.files = [file for part in self._parts.values() for file in part.files]
-        self.is_remote = self._parts[first].is_remote
+        self._set_parts(self._parts.values())
         self.kind = (
             f"split raw image in {counted(len(names), 'segment')}, "
             f"{base_name(names[first])} to {base_name(names[last])}"
@@ -120,6 +122,3 @@ class SplitSource(Source):
 
     def is_hole(self, offset: int, length: int) -> bool:
         return self._joined.is_hole(offset, length)
-
-    def stamp(self) -> object:
-        return stamp_of_all(self._parts.values())

@@ -26,10 +26,11 @@ _OTHER_FORMATS = {
 }
 
 
-def read_chain(path: str, format_: str) -> list[Layer]:
+def read_chain(path: str, format_: str, uncached: bool) -> list[Layer]:
     """The layers from the top down. A lost parent is replaced by a layer that is all lost."""
     folder = Folder(path)
-    layers = [_describe(RawSource(os.path.realpath(path), keep_open=False), format_, folder)]
+    top = RawSource(os.path.realpath(path), keep_open=False, uncached=uncached)
+    layers = [_describe(top, format_, folder)]
     while (child := layers[-1]).parent and child.is_readable:
         layers.append(_parent_layer(child, child.parent, folder))
         if len(layers) > _DEEPEST:

@@ -34,7 +34,7 @@ class Folder:
                             f"{layer.file.name} names its {role} {printable(name)}; "
                             f"{printable(os.path.basename(path))} beside it is read instead"
                         )
-                    return RawSource(path, keep_open=False)
+                    return RawSource(path, keep_open=False, uncached=layer.file.is_uncached)
         if paths:
             layer.add_missing(paths[0], role)
         else:

@@ -6,15 +6,7 @@ from gffs.errors import InputError, warn
 from gffs.intervals import Intervals
 from gffs.sources.containers import VIRTUAL_NAMES
 from gffs.sources.locations import shown
-from gffs.sources.source import (
-    Flaws,
-    Missing,
-    Original,
-    ReadError,
-    Source,
-    Unreadable,
-    stamp_of_all,
-)
+from gffs.sources.source import Flaws, Missing, Original, ReadError, Source, Unreadable
 from gffs.sources.urls import local_path
 from gffs.sources.virtual.chain import read_chain
 from gffs.sources.virtual.dmg import CONVERT_IT
@@ -37,14 +29,14 @@ class VirtualDisk(Source):
 
     flaws: Flaws
 
-    def __init__(self, location: str, format_: str) -> None:
+    def __init__(self, location: str, format_: str, uncached: bool = False) -> None:
         self.name, self.first_file, self.flaws = shown(location), location, Flaws()
         if (path := local_path(location)) is None:
             raise InputError(f"{self.name}: a virtual disk is read from local files; download it")
         require_qemu(self.name)
-        self._layers = layers = read_chain(path, format_)
+        self._layers = layers = read_chain(path, format_, uncached)
         parts = {file.name: file for layer in layers for file in (layer.file, *layer.files)}
-        self._parts = list(parts.values())
+        self._set_parts(parts.values())
         self.files = [path, *parts]
         self.kind = f"{KIND}, {VIRTUAL_NAMES[format_]}"
         if len(parts) > 1:
@@ -153,11 +145,8 @@ class VirtualDisk(Source):
             self._qemu.read_into(offset, out)
         except ReadFailed:
             with suppress(ReadError):  # this raises an Outage if the storage as a whole is gone
-                self._parts[0].read(0, 1)
+                self.parts[0].read(0, 1)
             raise Unreadable(self.name, "qemu gives an error there") from None
-
-    def stamp(self) -> object:
-        return stamp_of_all(self._parts)
 
     def close(self) -> None:
         if self._qemu:

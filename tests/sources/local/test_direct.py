@@ -3,13 +3,17 @@
 import mmap
 import os
 import warnings
+import zipfile
 from contextlib import contextmanager
 
 import pytest
 
+import gffs
 from gffs.errors import GffsWarning
+from gffs.proof.image.evidence import Evidence
 from gffs.sources.detect.images import open_image
 from gffs.sources.local import direct
+from scripts.aff4_writer import write_zip_segment
 from tests.lab import MIB, flip, loop_device, random_image, tool
 
 SIZE = MIB + 100
@@ -69,6 +73,38 @@ def test_a_fresh_file_is_read_from_the_medium_at_any_offset(volume, image, has_d
         assert image.read_bytes() == content
         for offset, length in ((AT, 1), (0, SIZE), (AT - 7, 4099), (SIZE - 3, 3)):
             assert source.read(offset, length) == medium[offset : offset + length]
+
+
+@pytest.mark.parametrize("name", ["disk.dd", "d.000", "d.part00", "d.E01", "top.qcow2", "d.aff4"])
+def test_uncached_reaches_every_file_of_an_image(tmp_path, name):
+    raw = random_image(tmp_path / "disk.dd", 2 * MIB)
+    content = raw.read_bytes()
+    gffs.seal(raw, tmp_path / "matrix")
+    if name == "d.000":
+        tool("split", "-d", "-a3", "-b", MIB // 2, raw, tmp_path / "d.")
+    elif name == "d.part00":
+        tool("split", "-d", "-b", MIB // 2, raw, tmp_path / "d.part")
+    elif name == "d.E01":
+        tool("ewfacquire", "-u", "-q", "-t", tmp_path / "d", raw)
+    elif name == "top.qcow2":
+        tool("qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", raw, tmp_path / name)
+    elif name == "d.aff4":
+        write_zip_segment(tmp_path / name, content, zipfile.ZIP_STORED)
+    inside = name.endswith(("qcow2", "aff4"))
+    with Evidence.open(
+        str(tmp_path / name), str(tmp_path / "matrix"), inside=inside, uncached=True
+    ) as evidence:
+        files = [*(evidence.source.parts or [evidence.source]), evidence.matrix.file]
+        assert evidence.source.read(0, 2 * MIB) == content
+        assert all(file.is_uncached for file in files)
+
+
+def test_verify_finds_rot_behind_the_cache_only_with_no_cache(volume, image, tmp_path):
+    gffs.seal(image, matrix := tmp_path / "matrix")
+    with mapped(image) as content:
+        rot(volume[0], content)
+        assert gffs.verify(image, matrix).verdict == "intact"
+        assert gffs.verify(image, matrix, no_cache=True).quarantined.sectors == 1
 
 
 def test_mapped_pages_are_passed_by_or_warned_of(volume, image, has_direct_io):
