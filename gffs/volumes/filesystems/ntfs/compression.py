@@ -1,4 +1,4 @@
-"""The two kinds of LZ77 with which Windows compresses files."""
+"""LZNT1 and LZ77+Huffman, with which Windows compresses files. It follows [MS-XCA]."""
 
 from gffs.volumes.errors import Malformed
 

@@ -1,214 +1,255 @@
-"""The master file table of NTFS: records, their attributes, and run lists."""
+"""The master file table: records, attributes and run lists. It follows the "NTFS Documentation"."""
 
-import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gffs.volumes.device import Device, Extent, locate, require_proven
-from gffs.volumes.errors import Malformed
+from gffs.intervals import END, Interval
+from gffs.volumes.device import Device, Extent, locate
+from gffs.volumes.errors import Malformed, Unproven, Unreadable
+from gffs.volumes.filesystems.ntfs import layout
+from gffs.volumes.filesystems.ntfs.layout import MFT_REF_MASK, NTFS_BLOCK_SIZE
 from gffs.volumes.interface import wide_text
 
-STRIDE = 512
-"""The last two bytes of each such part of a record hold a check number."""
-END_MARK = 0xFFFFFFFF
-STANDARD, ATTRIBUTE_LIST, FILE_NAME, DATA = 0x10, 0x20, 0x30, 0x80
-INDEX_ROOT, INDEX_BLOCKS, BITMAP, REPARSE = 0x90, 0xA0, 0xB0, 0xC0
-NUMBER = (1 << 48) - 1
-"""The bits of a file reference that are not its sequence number."""
-IN_USE, IS_FOLDER = 1, 2
-DOS_NAME = 2
-NAME_START = 66
+_MIRRORED_RECORDS = 4
 _LARGEST_VALUE = 16 << 20
-_HEAD = struct.Struct("<4sH10xH2xHHI4xQ")
-_ATTRIBUTE = struct.Struct("<IIBBHH2xIH")
-_OUTSIDE = struct.Struct("<16xQ8xHB5x3Q")
 
 
 class Attribute(NamedTuple):
-    """One attribute, or one piece of an attribute whose runs take several records."""
+    """One attribute, or one piece of an attribute whose run list takes several records."""
 
-    kind: int
+    type: int
     name: str
     flags: int
-    raw: bytes
-    value: bytes | None
-    """None if it lies outside the record."""
+    size: int
+    non_resident: layout.NonResidentAttr | None
+    body: bytes
+    """Its value, or its run list if it is non-resident."""
     record: int
-    start: int
-    """The position in the record of its value, if that is there."""
+    offset: int
+    """Where the body lies in that record."""
 
     @property
-    def size(self) -> int:
-        return len(self.value) if self.value is not None else int(_OUTSIDE.unpack_from(self.raw)[4])
-
-    @property
-    def written(self) -> int:
-        """The bytes after these read as zeros."""
-        return int(_OUTSIDE.unpack_from(self.raw)[5])
-
-    @property
-    def unit_shift(self) -> int:
-        return self.raw[34]
+    def lowest_vcn(self) -> int:
+        return self.non_resident.lowest_vcn if self.non_resident else 0
 
 
-class Record(NamedTuple):
-    """A file's record, or an extension of it."""
+class File(NamedTuple):
+    """A record with its extension records, as far as they can be read."""
 
-    sequence: int
-    flags: int
-    base: int
+    header: layout.MftRecord
     attributes: list[Attribute]
+    records: list[int]
+    problems: list[Unreadable]
+
+    @property
+    def is_in_use(self) -> bool:
+        return bool(self.header.flags & layout.MFT_RECORD_IN_USE)
+
+    @property
+    def is_directory(self) -> bool:
+        return bool(self.header.flags & layout.MFT_RECORD_IS_DIRECTORY)
+
+    def answers_to(self, reference: int) -> bool:
+        """A reference without a sequence number takes any file."""
+        sequence = reference >> 48
+        return not sequence or (sequence == self.header.sequence_number and self.is_in_use)
+
+    def pieces(self, kind: int, name: str = "") -> list[Attribute]:
+        return [each for each in self.attributes if each.type == kind and each.name == name]
+
+    def names(self) -> Iterator[tuple[int, str]]:
+        """Each long name, after the reference of its folder."""
+        for each in self.attributes:
+            if each.type == layout.AT_FILE_NAME and len(each.body) == each.size:
+                fields, name = parse_file_name(each.body)
+                if name is not None:
+                    yield fields.parent_directory, name
 
 
-def restored(raw: bytes, used: int) -> bytes:
-    """Puts back the bytes that the check numbers stand in for, in the first `used` bytes."""
-    array = raw[4] | raw[5] << 8
-    check, data = raw[array : array + 2], bytearray(raw)
-    for end in range(STRIDE, min(used + STRIDE, len(raw) + 1), STRIDE):
-        array += 2
-        if raw[end - 2 : end] != check or array + 2 > STRIDE:
-            raise Malformed("one of its records was only half written")
-        data[end - 2 : end] = raw[array : array + 2]
+def proven_length(lost: list[Interval], at: int = 0) -> int:
+    """How many bytes from `at` on come before the next unproven one."""
+    return min(max(start - at, 0) if stop > at else END for start, stop in lost) if lost else END
+
+
+def apply_fixups(raw: bytes, lost: list[Interval], usa_ofs: int, used: int, what: str) -> bytes:
+    """Puts back what the update sequence array holds of the first `used` bytes."""
+    number, data = raw[usa_ofs : usa_ofs + 2], bytearray(raw)
+    for end in range(NTFS_BLOCK_SIZE, min(used + NTFS_BLOCK_SIZE, len(raw) + 1), NTFS_BLOCK_SIZE):
+        usa_ofs += 2
+        is_torn = raw[end - 2 : end] != number and proven_length(lost, end - 2) >= 2
+        if is_torn or usa_ofs + 2 > NTFS_BLOCK_SIZE:
+            raise Malformed(f"{what} has a wrong update sequence number, as after a torn write")
+        data[end - 2 : end] = raw[usa_ofs : usa_ofs + 2]
     return bytes(data)
 
 
-def file_name(value: bytes) -> tuple[int, str | None]:
-    """The parent's reference, and the name unless it is a short alias."""
-    if len(value) < NAME_START:
-        raise Malformed("one of its names is cut short")
-    name = value[NAME_START : NAME_START + 2 * value[NAME_START - 2]]
-    parent = int.from_bytes(value[:8], "little")
-    return parent, None if value[NAME_START - 1] == DOS_NAME else wide_text(name)
+def parse_file_name(value: bytes) -> tuple[layout.FileNameAttr, str | None]:
+    """The name is None if it is a short alias."""
+    fields, start = layout.FILE_NAME.parse(value), layout.FILE_NAME.size
+    if fields.file_name_type == layout.FILE_NAME_DOS:
+        return fields, None
+    return fields, wide_text(value[start : start + 2 * fields.file_name_length])
 
 
-class FileTable:
-    """The master file table."""
+def first_piece(pieces: list[Attribute]) -> Attribute:
+    """The piece that has the sizes."""
+    return pieces[0] if len(pieces) == 1 else min(pieces, key=lambda each: each.lowest_vcn)
 
-    def __init__(self, device: Device, start: int, record_size: int, cluster: int) -> None:
-        self._device = device
-        self._record_size = record_size
-        self._cluster = cluster
-        self._table = Device(device, [(0, start, record_size)], record_size)
-        # The first piece of its run list leads to the records that hold the others.
-        first = [each for each in self.record(0).attributes if each[:2] == (DATA, "")]
-        if not first or first[0].value is not None:
-            raise Malformed("its master file table has no data")
-        self._table = Device(device, self._runs(first[0], 0)[0], first[0].size)
-        pieces = [each for each in self.file(0).attributes if each[:2] == (DATA, "")]
-        self._table = Device(device, self.extents(pieces), min(first[0].size, device.size))
-        self.count = self._table.size // record_size
 
-    def is_blank(self, number: int) -> bool:
-        return self._table.read(number * self._record_size, 4) != b"FILE"
+def _parse_attributes(
+    data: bytes, lost: list[Interval], at: int, used: int, record: int
+) -> Iterator[Attribute]:
+    """A value ends at its first unproven byte. Half of a run list or of a name is never used."""
+    while data[at : at + 4] != layout.AT_END:
+        if (proven := proven_length(lost, at)) < layout.ATTR_RECORD.size:
+            return
+        fields = layout.ATTR_RECORD.parse(data, at)
+        kind, length, is_non_resident, name_length, name_offset, flags, size, start = fields
+        needed = layout.NON_RESIDENT.size if is_non_resident else start + size
+        if not 0 < length <= used - at or needed > length:
+            raise Malformed(f"the attribute at byte {at} of MFT record {record} does not fit it")
+        raw, name_end = data[at : at + min(length, proven)], name_offset + 2 * name_length
+        if proven < (length if is_non_resident else name_end):
+            return
+        name = wide_text(raw[name_offset:name_end]) if name_length else ""
+        non_resident, stop = None, start + size
+        if is_non_resident:
+            non_resident = layout.NON_RESIDENT.parse(raw)
+            size, start, stop = non_resident.data_size, non_resident.mapping_pairs_offset, length
+        yield Attribute(kind, name, flags, size, non_resident, raw[start:stop], record, at + start)
+        at += length
 
-    def record(self, number: int) -> Record:
-        raw, lost = self._table.salvage(number * self._record_size, self._record_size)
-        magic, _, sequence, at, flags, used, base = _HEAD.unpack_from(raw)
-        if lost:
-            require_proven(lost, 0, max(used, STRIDE))
-        if magic != b"FILE" or used > len(raw):
-            raise Malformed("its record in the master file table is none")
-        data, attributes = restored(raw, used), []
-        while data[at : at + 4] != b"\xff\xff\xff\xff":
-            if at + 24 > used:
-                raise Malformed("its record has no end")
-            kind, length, outside, letters, name_at, how, size, start = _ATTRIBUTE.unpack_from(
-                data, at
-            )
-            if (
-                not (_OUTSIDE.size if outside else start + size) <= length <= used - at
-                or not length
-            ):
-                raise Malformed("an attribute does not fit its record")
-            part = data[at : at + length]
-            name = wide_text(part[name_at : name_at + 2 * letters]) if letters else ""
-            value = None if outside else part[start : start + size]
-            attributes.append(Attribute(kind, name, how, part, value, number, at + start))
-            at += length
-        return Record(sequence, flags, base, attributes)
 
-    def file(self, number: int) -> Record:
-        """A record with the attributes of its extensions."""
-        record = self.record(number)
-        for attribute in record.attributes[:2]:
-            if attribute.kind == ATTRIBUTE_LIST:
-                for other in sorted(listed_records(self.value([attribute])) - {number}):
-                    extension = self.record(other)
-                    if extension.base & NUMBER != number:
-                        raise Malformed("a part of its record belongs to another file")
-                    record.attributes.extend(extension.attributes)
-        return record
+class Mft:
+    """The master file table. $MFTMirr stands in for its first records if they are unproven."""
+
+    def __init__(self, device: Device, boot: layout.BootSector) -> None:
+        self.device, self.cluster, self.record_size = device, boot.cluster_size, boot.record_size
+        start = boot.mft_lcn * self.cluster
+        mirrored = start, start + _MIRRORED_RECORDS * self.record_size
+        if device.is_lost(*mirrored):
+            device = device.with_spare(mirrored, boot.mftmirr_lcn * self.cluster, self.record_size)
+        self.table = Device(device, [(0, start, self.record_size)], self.record_size)
+        # Each piece of its run list may lead to the records that hold further pieces.
+        known: list[Attribute] = []
+        while len(found := self.salvage(layout.FILE_MFT).pieces(layout.AT_DATA)) > len(known):
+            known, size = found, min(first_piece(found).size, device.size)
+            runs = sorted(run for piece in known for run in self.runs(piece)[0])
+            self.table = Device(device, runs, size)
+        if not (pieces := self.file(layout.FILE_MFT).pieces(layout.AT_DATA)):
+            raise Malformed("MFT record 0 has no $DATA attribute")
+        extents = [(offset, at, min(n, device.size - at)) for offset, at, n in self.extents(pieces)]
+        self.table = Device(device, [each for each in extents if each[2] > 0], self.table.size)
+        self.count = self.table.size // self.record_size
+
+    def record(self, number: int) -> File:
+        """One record without its extensions, as far as it is proven."""
+        raw, lost = self.table.salvage(number * self.record_size, self.record_size)
+        if (proven := proven_length(lost)) < NTFS_BLOCK_SIZE:
+            raise Unproven
+        header, what = layout.MFT_RECORD.parse(raw), f"MFT record {number}"
+        if header.magic != b"FILE":
+            raise Malformed(f"{what} has no FILE signature")
+        if (used := header.bytes_in_use) > self.record_size:
+            raise Malformed(f"{what} uses more bytes than it has")
+        data = apply_fixups(raw, lost, header.usa_ofs, used, what)
+        attributes = list(_parse_attributes(data, lost, header.attrs_offset, used, number))
+        return File(header, attributes, [number], [Unproven()] if proven < used else [])
+
+    def salvage(self, number: int) -> File:
+        """Whatever is known of a file. It raises only if its base record cannot be used at all."""
+        file = self.record(number)
+        for attribute in file.attributes[:2]:  # they are sorted by type
+            if attribute.type == layout.AT_ATTRIBUTE_LIST:
+                for other in sorted(self._listed_records(file, attribute) - {number}):
+                    self._add_extension(file, other)
+        return file
+
+    def file(self, number: int) -> File:
+        if (file := self.salvage(number)).problems:
+            raise file.problems[0]
+        return file
+
+    def _listed_records(self, file: File, attribute: Attribute) -> set[int]:
+        data, at, records = self._proven_value([attribute]), 0, set()
+        if len(data) < attribute.size:
+            file.problems.append(Unproven())
+        while at + layout.ATTR_LIST_ENTRY.size <= len(data):
+            if not (entry := layout.ATTR_LIST_ENTRY.parse(data, at)).length:
+                break
+            records.add(entry.mft_reference & MFT_REF_MASK)
+            at += entry.length
+        return records
+
+    def _add_extension(self, file: File, number: int) -> None:
+        try:
+            extension, base = self.record(number), file.records[0]
+            if extension.header.base_mft_record & MFT_REF_MASK != base:
+                raise Malformed(f"MFT record {number} is no extension of record {base}")
+            file.attributes.extend(extension.attributes)
+            file.problems.extend(extension.problems)
+        except Unreadable as error:
+            file.problems.append(error)
+            if not isinstance(error, Unproven):
+                return
+        file.records.append(number)
 
     def value(self, pieces: list[Attribute]) -> bytes:
-        if pieces[0].value is not None:
-            return pieces[0].value
-        content = self.content(pieces)
-        if content.size > _LARGEST_VALUE:
-            raise Malformed("one of its attributes is too large")
-        return content.read(0, content.size)
+        if len(data := self._proven_value(pieces)) < first_piece(pieces).size:
+            raise Unproven
+        return data
+
+    def _proven_value(self, pieces: list[Attribute]) -> bytes:
+        if not pieces[0].non_resident:
+            return pieces[0].body
+        if (content := self.content(pieces)).size > _LARGEST_VALUE:
+            raise Malformed(f"an attribute of MFT record {pieces[0].record} is too large")
+        data, lost = content.salvage(0, content.size)
+        return data[: proven_length(lost)]
 
     def content(self, pieces: list[Attribute]) -> Device:
-        return Device(self._device, self.extents(pieces), head_of(pieces).size)
+        return Device(self.device, self.extents(pieces), first_piece(pieces).size)
 
-    def extents(self, pieces: list[Attribute], packed: bool = False) -> list[Extent]:
-        """Where an attribute lies. Compressed data counts whether it is called written or not."""
-        head = head_of(pieces)
-        if head.value is not None:
-            return list(self._resident(head.record, head.start, head.start + len(head.value)))
+    def extents(self, pieces: list[Attribute], is_compressed: bool = False) -> list[Extent]:
+        """Where an attribute lies. Compressed data counts whether it is initialized or not."""
+        head = first_piece(pieces)
+        if not head.non_resident:
+            return list(self._resident_extents(head))
         extents: list[Extent] = []
-        offset = 0
-        for piece in sorted(pieces, key=_first_cluster):
-            runs, offset = self._runs(piece, offset)
+        end, initialized = 0, head.non_resident.initialized_size
+        for piece in sorted(pieces, key=lambda each: each.lowest_vcn):
+            if not piece.non_resident or piece.lowest_vcn * self.cluster != end:
+                raise Malformed(f"a run list in MFT record {piece.record} follows a gap")
+            runs, end = self.runs(piece)
             extents += runs
-        if offset < head.size:
-            raise Malformed("its runs end before it does")
-        return extents if packed or head.written >= head.size else locate(extents, 0, head.written)
+        if end < head.size:
+            raise Malformed(f"a run list of MFT record {head.record} ends before its data does")
+        if is_compressed or initialized >= head.size:
+            return extents
+        return locate(extents, 0, initialized)
 
-    def _runs(self, piece: Attribute, offset: int) -> tuple[list[Extent], int]:
-        """The stored runs of a piece that must start at `offset`, and the offset of its end."""
-        raw, cluster, extents, place = piece.raw, self._cluster, [], 0
-        if piece.value is not None or _first_cluster(piece) * cluster != offset:
-            raise Malformed("its runs have a gap")
-        at = _OUTSIDE.unpack_from(raw)[1]
-        while at < len(raw) and raw[at]:
-            middle = at + 1 + (raw[at] & 15)
-            end = middle + (raw[at] >> 4)
-            length = int.from_bytes(raw[at + 1 : middle], "little") * cluster
+    def runs(self, piece: Attribute) -> tuple[list[Extent], int]:
+        """Decodes a run list into the runs that are not sparse, and the offset of its end."""
+        pairs, cluster, extents = piece.body, self.cluster, []
+        at, place, offset = 0, 0, piece.lowest_vcn * cluster
+        while at < len(pairs) and pairs[at]:
+            middle = at + 1 + (pairs[at] & 15)
+            end = middle + (pairs[at] >> 4)
+            length = int.from_bytes(pairs[at + 1 : middle], "little") * cluster
             if middle < end:
-                place += int.from_bytes(raw[middle:end], "little", signed=True) * cluster
+                place += int.from_bytes(pairs[middle:end], "little", signed=True) * cluster
                 extents.append((offset, place, length))
             offset, at = offset + length, end
         return extents, offset
 
-    def _resident(self, number: int, start: int, stop: int) -> Iterator[Extent]:
-        """Two bytes in each stride lie in the record's head, where the check numbers put them."""
-        record, at = number * self._record_size, start
-        while at < stop:
-            stride, within = divmod(at, STRIDE)
-            place, length = at, STRIDE - 2 - within
-            if length <= 0:
-                (array,) = self._table.unpack("<H", record + 4)
-                place, length = array + 2 * (stride + 1) - length, length + 2
-            length = min(length, stop - at)
-            yield from self._table.beneath([(at - start, record + place, length)])
-            at += length
-
-
-def _first_cluster(piece: Attribute) -> int:
-    return 0 if piece.value is not None else int.from_bytes(piece.raw[16:24], "little")
-
-
-def head_of(pieces: list[Attribute]) -> Attribute:
-    """The piece that has the sizes."""
-    return pieces[0] if len(pieces) == 1 else min(pieces, key=_first_cluster)
-
-
-def listed_records(attribute_list: bytes) -> set[int]:
-    at, records = 0, set()
-    while at + 24 <= len(attribute_list):
-        length, record = struct.unpack_from("<4xH10xQ", attribute_list, at)
-        if not length:
-            break
-        records.add(record & NUMBER)
-        at += length
-    return records
+    def _resident_extents(self, attribute: Attribute) -> Iterator[Extent]:
+        """The last two bytes of each block of the record lie in its update sequence array."""
+        record, done = attribute.record * self.record_size, 0
+        while done < attribute.size:
+            block, within = divmod(place := attribute.offset + done, NTFS_BLOCK_SIZE)
+            if (length := NTFS_BLOCK_SIZE - 2 - within) <= 0:
+                usa_ofs = layout.MFT_RECORD.read(self.table, record).usa_ofs
+                place, length = usa_ofs + 2 * (block + 1) - length, length + 2
+            length = min(length, attribute.size - done)
+            yield from self.table.beneath([(done, record + place, length)])
+            done += length
