@@ -84,6 +84,6 @@ class MappedFileSystem(FileSystem, Protocol):
         """The records whose inodes are not among the `seen` ones."""
         return iter(())
 
-    def worth_visiting(self, damage: Intervals) -> Container[int] | None:
+    def worth_visiting(self, damage: Intervals) -> Container[int] | Intervals | None:
         """A short cut: the inodes of all folders and of all files that the damage may touch."""
         return None
