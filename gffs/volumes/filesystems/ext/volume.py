@@ -1,212 +1,178 @@
-"""ext2, ext3 and ext4."""
+"""The files of ext2, ext3 and ext4. It follows the kernel's Documentation/filesystems/ext4."""
 
 import stat
-import struct
-from collections.abc import Iterator
-from functools import cache, partial
+from collections.abc import Iterator, Set
+from functools import partial
 
-from gffs.volumes.device import Device, Extent, append_extent, require_proven
-from gffs.volumes.errors import Malformed, Unsupported, chain_deferring_errors
-from gffs.volumes.filesystems.ext.superblock import HEADER, Superblock, copies, matches
-from gffs.volumes.interface import Entry, FileSystem, Format, Node, Stream, name_text
+import numpy as np
 
-EXTENT_MAGIC = 0xF30A
-UNWRITTEN = 32768
-DEEPEST = 5
-USES_EXTENTS = 0x80000
-_ENCRYPTED, _INLINE = 0x800, 0x10000000
-_ROOT = 2
-_DOTS = (0, b"."), (12, b"..")
-_MAP, _MAP_SIZE = 40, 60
-_DIRECT = 12
-_OLD_INODE = 128
-_ATTRIBUTE_MAGIC = b"\0\0\2\xea"
-_SYSTEM_ATTRIBUTE = 7
-_INODE = struct.Struct("<H2xI3i6xH4xI72xI")
-_EXTRA = struct.Struct("<H2x3IiI")
-_ENTRY = struct.Struct("<IHB")
-_SECOND = 10**9
+from gffs.intervals import Interval, Intervals
+from gffs.volumes.device import Device, Extent
+from gffs.volumes.errors import Malformed, Unproven, Unsupported, chain_deferring_errors
+from gffs.volumes.filesystems.bitmaps import bits
+from gffs.volumes.filesystems.ext import superblock
+from gffs.volumes.filesystems.ext.block_map import BlockMap, may_map
+from gffs.volumes.filesystems.ext.directory import ROOT_INO, names
+from gffs.volumes.filesystems.ext.groups import BlockGroups, Group
+from gffs.volumes.filesystems.ext.inode import (
+    ENCRYPT_FL,
+    INLINE_DATA_FL,
+    INODE,
+    Record,
+    inode_times,
+)
+from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role, Unlisted
+from gffs.volumes.interface import Entry, Format, Node, Stream, Structure, name_text
+from gffs.volumes.structs import Table
+
+_RESIZE_INO = 7
 
 
-class Ext(FileSystem):
-    """An ext2, ext3 or ext4 file system as it lies on the disk: its journal is not replayed."""
+class Ext(MappedFileSystem):
+    """An ext2, ext3 or ext4 file system as it lies on the disk: its journal is not replayed.
 
-    root = Entry("", _ROOT, _ROOT)
+    A folder is the number of its inode. A footprint gives that number negated, which also lists an
+    encrypted folder: no file may be served under a name in ciphertext, but it can be reported.
+    """
+
+    root = Entry("", ROOT_INO, ROOT_INO)
 
     def __init__(self, device: Device) -> None:
-        self._device = device
-        self._super = superblock = Superblock(device.read(HEADER[0], HEADER[1] - HEADER[0]))
-        superblock.require_readable()
-        self.name, self.size, self._block = superblock.name, superblock.size, superblock.block
-        self._table = cache(self._find_table)
+        self._device, self._sb = device, superblock.read_superblock(device)
+        self._groups = BlockGroups(device, self._sb)
+        self.name, self.size, self._block = self._sb.version, self._groups.size, self._groups.block
 
-    def _find_table(self, group: int) -> int:
-        at = self._super.descriptor_at(group)
-        (low,) = self._device.unpack("<I", at + 8)
-        (high,) = self._device.unpack("<I", at + 40) if self._super.descriptor >= 64 else (0,)
-        return int(low | high << 32) * self._block
-
-    def _record(self, inode: int) -> tuple[int, bytes]:
-        superblock = self._super
-        if not 0 < inode <= superblock.inodes:
-            raise Malformed("its inode does not exist")
-        group, index = divmod(inode - 1, superblock.inodes_per_group)
-        at = self._table(group) + index * superblock.inode_size
-        return at, self._device.read(at, superblock.inode_size)
+    def _record(self, number: int, zero_filled: bool = False) -> Record:
+        sb = self._sb
+        if not 0 < number <= sb.s_inodes_count:
+            raise Malformed(f"inode {number} does not exist")
+        group, index = divmod(number - 1, sb.s_inodes_per_group)
+        at = self._groups.group(group).inode_table + index * sb.s_inode_size
+        raw = (self._device.peek if zero_filled else self._device.read)(at, sb.s_inode_size)
+        inode = INODE.parse(raw)
+        size = inode.i_size_lo
+        if stat.S_ISREG(inode.i_mode) or sb.s_feature_incompat & superblock.INCOMPAT_LARGEDIR:
+            size |= inode.i_size_high << 32
+        return Record(number, at, raw, inode, size)
 
     def node(self, key: int) -> Node:
-        at, raw = self._record(key)
-        mode, size, accessed, changed, modified, links, flags, high = _INODE.unpack_from(raw)
+        _, _, raw, inode, size = record = self._record(key)
+        mode, times = inode.i_mode, inode_times(inode, raw)
         if not stat.S_IFMT(mode):
-            raise Malformed("its inode is not in use")
-        size |= high << 32 if stat.S_ISREG(mode) or self._super.large_folders else 0
-        room, *extra = _EXTRA.unpack_from(raw, _OLD_INODE) if len(raw) > _OLD_INODE else (0,)
-        fine_changed, fine_modified, fine_accessed = extra[:3] if room >= 16 else (0, 0, 0)
-        times = (
-            _time(accessed, fine_accessed),
-            _time(modified, fine_modified),
-            _time(changed, fine_changed),
-            _time(*extra[3:]) if room >= 24 else None,
-        )
-        content = Stream(size, partial(self._extents, at, raw, flags, size))
+            raise Malformed(f"inode {key} is not in use")
+        content = Stream(size, partial(self._extents, record))
         if stat.S_ISREG(mode):
-            return Node(mode, times, content, links)
+            return Node(mode, times, content, inode.i_links_count)
         if stat.S_ISDIR(mode):
             return Node(mode, times, content, folder=key)
         if not stat.S_ISLNK(mode):
-            return Node(mode, times, links=links)
-        if size < _MAP_SIZE and not flags & _ENCRYPTED:
-            return Node(mode, times, target=name_text(raw[_MAP : _MAP + size]))
+            return Node(mode, times, links=inode.i_links_count)
+        if not (inode.has_content or inode.i_flags & ENCRYPT_FL):
+            return Node(mode, times, target=name_text(inode.i_block[:size]))
         target = Device(self._device, content.extents(), size).read(0, min(size, self._block))
         return Node(mode, times, content, target=name_text(target))
 
-    def _extents(self, at: int, raw: bytes, flags: int, size: int) -> list[Extent]:
-        if flags & _ENCRYPTED:
+    def _block_map(self, record: Record, as_stored: bool = False) -> BlockMap:
+        if record.inode.i_flags & ENCRYPT_FL and not as_stored:
             raise Unsupported("it is encrypted")
-        if flags & _INLINE:
-            return [(0, at + _MAP, _MAP_SIZE), *_inline_rest(at, raw)]
-        extents: list[Extent] = []
-        root = raw[_MAP : _MAP + _MAP_SIZE]
-        if flags & USES_EXTENTS:
-            self._follow_tree(root, DEEPEST, extents, set())
-            return extents
-        pointers, offset = struct.unpack("<15I", root), 0
-        for number, pointer in enumerate(pointers):
-            depth = max(number - _DIRECT + 1, 0)
-            self._follow_pointer(pointer, depth, offset, size, extents)
-            offset += self._block * (self._block // 4) ** depth
-        return extents
+        return BlockMap(self._device, self._block, record)
 
-    def _follow_tree(
-        self, node: bytes, deepest: int, extents: list[Extent], seen: set[int]
-    ) -> None:
-        magic, count, _, depth = struct.unpack_from("<4H", node)
-        if magic != EXTENT_MAGIC or depth > deepest or 12 * (count + 1) > len(node):
-            raise Malformed("its extent tree is broken")
-        entries, block = node[12 : 12 * (count + 1)], self._block
-        if depth == 0:
-            for offset, length, high, low in struct.iter_unpack("<IHHI", entries):
-                if length <= UNWRITTEN:
-                    extents.append((offset * block, (low | high << 32) * block, length * block))
-            return
-        for low, high in struct.iter_unpack("<4xIH2x", entries):
-            if (child := (low | high << 32) * block) in seen:
-                raise Malformed("its extent tree has a loop")
-            seen.add(child)
-            (count,) = self._device.unpack("<H", child + 2)
-            used = self._device.read(child, min(12 * (count + 1), block))
-            self._follow_tree(used, depth - 1, extents, seen)
-
-    def _follow_pointer(
-        self, pointer: int, depth: int, offset: int, size: int, extents: list[Extent]
-    ) -> None:
-        block = self._block
-        if not pointer or offset >= size:
-            return
-        if not depth:
-            append_extent(extents, offset, pointer * block, block)
-            return
-        step = block * (block // 4) ** (depth - 1)
-        count = min(block // 4, -((offset - size) // step))
-        for number, child in enumerate(self._device.unpack(f"<{count}I", pointer * block)):
-            self._follow_pointer(child, depth - 1, offset + number * step, size, extents)
+    def _extents(self, record: Record) -> list[Extent]:
+        found = self._block_map(record)
+        if found.problem:
+            raise found.problem
+        return found.written
 
     def entries(self, folder: int) -> Iterator[Entry]:
-        return chain_deferring_errors(self._names(*place, False) for place in self._blocks(folder))
+        return chain_deferring_errors(self._names(folder, removed=False))
 
     def deleted(self, folder: int) -> Iterator[Entry]:
-        """ext hides a name by lengthening the entry before it. In a deleted folder all count."""
-        is_gone = not _INODE.unpack_from(self._record(folder)[1])[5]
-        places = self._blocks(folder)
-        searches = (True, False) if is_gone else (True,)
-        found = chain_deferring_errors(
-            self._names(*place, hidden) for place in places for hidden in searches
-        )
+        """In a deleted folder all names count."""
+        found = chain_deferring_errors(self._names(folder, removed=True))
+        if not self._record(abs(folder)).inode.i_links_count:
+            found = chain_deferring_errors([found, self.entries(folder)])
         return chain_deferring_errors(map(self._if_unlinked, found))
 
     def _if_unlinked(self, entry: Entry) -> Iterator[Entry]:
-        mode, *_, links, _, _ = _INODE.unpack_from(self._record(entry.inode)[1])
-        if stat.S_IFMT(mode) and not links:
+        inode = self._record(entry.inode).inode
+        if stat.S_IFMT(inode.i_mode) and not inode.i_links_count:
             yield entry
 
-    def _blocks(self, folder: int) -> Iterator[tuple[int, int]]:
-        """The place and the length of each list of entries."""
-        content = self.node(folder).content
-        for offset, at, length in content.extents():
-            if at % self._block:  # it lies in the inode, and starts with the parent's number
-                skip = 0 if offset else 4
-                yield at + skip, length - skip
+    def _names(self, folder: int, removed: bool) -> Iterator[Iterator[Entry]]:
+        """For each block, or each part of the inline data."""
+        found = self._block_map(record := self._record(abs(folder)), as_stored=folder < 0)
+        parse = partial(names, self._device, last_inode=self._sb.s_inodes_count, removed=removed)
+        for offset, at, length in found.written:
+            if record.inode.i_flags & INLINE_DATA_FL:
+                skip = 0 if offset else 4  # the inode of its parent
+                yield parse(at + skip, length - skip)
                 continue
-            for start in range(at, at + min(length, content.size - offset), self._block):
-                yield start, self._block
+            for start in range(at, at + min(length, record.size - offset), self._block):
+                yield parse(start, self._block)
+        if found.problem:
+            raise found.problem
 
-    def _names(self, start: int, size: int, hidden: bool) -> Iterator[Entry]:
-        data, lost = self._device.salvage(start, size)
-        at = 0
-        while at + 8 <= size:
-            inode, length, letters = _ENTRY.unpack_from(data, at)
-            if lost:
-                require_proven(lost, at, at + 8 + letters)
-            if size == 1 << 16 and length in (0, 0xFFFF):
-                length = size
-            if length % 4 or not 8 + (letters if inode else 0) <= length <= size - at:
-                raise Malformed("one of its blocks is no list of names")
-            name = data[at + 8 : at + 8 + letters]
-            if hidden:
-                require_proven(lost, at, at + length)
-                yield from self._hidden_names(data[at + 8 + (letters + 3 & ~3) : at + length])
-            elif inode and (at, name) not in _DOTS:
-                yield Entry(name_text(name), inode, inode)
-            at += length
+    def structures(self) -> Iterator[Structure]:
+        return self._groups.structures()
 
-    def _hidden_names(self, slack: bytes) -> Iterator[Entry]:
-        at = 0
-        while at + 8 < len(slack):
-            inode, length, letters = _ENTRY.unpack_from(slack, at)
-            name = slack[at + 8 : at + 8 + letters]
-            fits = 0 < letters == len(name) <= length - 8 and length % 4 == 0 and slack[at + 7] < 8
-            if fits and _ROOT < inode <= self._super.inodes and b"\0" not in name:
-                yield Entry(name_text(name), inode, inode)
-                at += 4 + (letters + 3 & ~3)
-            at += 4
+    def free(self, among: Intervals) -> Intervals:
+        return self._groups.free(among)
+
+    def footprint(self, entry: Entry, parent: int | None) -> Footprint:
+        number, sb = entry.inode, self._sb
+        try:
+            _, at, _, inode, size = record = self._record(number, zero_filled=True)
+        except Unproven:
+            copies = self._groups.descriptor_copies((number - 1) // sb.s_inodes_per_group)
+            return Footprint([Allocation.describing([next(copies)])])
+        records = [(at, at + sb.s_inode_size)]
+        if attributes := (inode.i_file_acl_lo | inode.l_i_file_acl_high << 32) * self._block:
+            records.append((attributes, attributes + self._block))
+        role = Role.DIRECTORY if stat.S_ISDIR(inode.i_mode) else Role.CONTENT
+        if number == sb.s_journal_inum and sb.s_feature_incompat & superblock.INCOMPAT_RECOVER:
+            role = Role.VITAL  # a mount would replay it over any file
+        allocations, extents = [Allocation.describing(records)], []
+        if inode.has_content:
+            found = BlockMap(self._device, self._block, record)
+            map_role = Role.RECORD if number == _RESIZE_INO else Role.MAP
+            allocations.append(Allocation.describing(found.own_blocks, map_role))
+            extents = found.written + found.unwritten
+        allocations.append(Allocation(role, extents, size))
+        return Footprint(allocations, -number if role is Role.DIRECTORY else None)
+
+    def _tables(self) -> Iterator[tuple[int, Group, Table]]:
+        """For each group in use: the number of its first inode, and its inodes. Lost ones are 0."""
+        size = self._sb.s_inode_size
+        for number, group in self._groups.readable.items():
+            if group.inodes:
+                data = self._device.peek(group.inode_table, group.inodes * size)
+                yield number * self._sb.s_inodes_per_group + 1, group, INODE.parse_table(data, size)
+
+    def worth_visiting(self, damage: Intervals) -> Intervals:
+        untouched: list[Interval] = []
+        blocks, size = damage.units(self._block), self._sb.s_inode_size
+        for first, group, inodes in self._tables():
+            records = group.inode_table + size * np.arange(len(inodes))
+            high = inodes["l_i_file_acl_high"].astype(np.int64)
+            attributes = inodes["i_file_acl_lo"] | high << 32
+            worth = (inodes["i_mode"] & 0xF000 == stat.S_IFDIR) | may_map(inodes, blocks)
+            worth |= damage.touching(records, records + size)
+            worth |= (attributes > 0) & blocks.touching(attributes, attributes + 1)
+            untouched += Intervals.where(~worth).scaled(1, first)
+        return ~Intervals.of(untouched)
+
+    def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
+        for first, group, inodes in self._tables():
+            bitmap, lost = self._device.salvage(group.inode_bitmap, -(-len(inodes) // 8))
+            has_links = inodes["i_links_count"] > 0
+            in_use = has_links if lost else bits(bitmap)[: len(inodes)]
+            known = first + np.flatnonzero(in_use | (inodes["i_mode"] > 0))
+            # A file that was deleted while it was open has only a removed name, but owns its space.
+            still_open = first + np.flatnonzero(in_use & ~has_links & (inodes["i_mode"] > 0))
+            for number in sorted((set(known.tolist()) - seen).union(still_open.tolist())):
+                is_reserved = number < self._sb.s_first_ino
+                is_deleted = not (is_reserved or in_use[number - first])
+                yield Unlisted(Entry("", number, number), is_deleted, is_reserved=is_reserved)
 
 
-def _time(seconds: int, fine: int) -> int:
-    """The second field has nanoseconds, and two more bits for the seconds."""
-    return (seconds + ((fine & 3) << 32)) * _SECOND + (fine >> 2)
-
-
-def _inline_rest(at: int, raw: bytes) -> list[Extent]:
-    """Inline data goes on in the attribute `system.data`."""
-    first = _OLD_INODE + int.from_bytes(raw[_OLD_INODE : _OLD_INODE + 2], "little") + 4
-    entry = first if raw[first - 4 : first] == _ATTRIBUTE_MAGIC else len(raw)
-    while entry + 16 <= len(raw) and any(raw[entry : entry + 4]):
-        letters, space, value, size = struct.unpack_from("<BBH4xI", raw, entry)
-        name = raw[entry + 16 : entry + 16 + letters]
-        if (space, name) == (_SYSTEM_ATTRIBUTE, b"data") and first + value + size <= len(raw):
-            return [(_MAP_SIZE, at + first + value, size)] if size else []
-        entry += 16 + (letters + 3 & ~3)
-    raise Malformed("its inline data is missing")
-
-
-FORMAT = Format("ext", HEADER, matches, Ext, header_copies=copies)
+FORMAT = Format("ext", superblock.HEADER, superblock.matches, Ext, header_copies=superblock.backups)
