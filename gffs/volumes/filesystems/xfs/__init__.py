@@ -1,1 +1,1 @@
-"""XFS."""
+"""XFS, after "XFS Algorithms & Data Structures"."""

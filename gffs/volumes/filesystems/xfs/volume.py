@@ -1,4 +1,4 @@
-"""XFS, versions 4 and 5. libfsxfs cannot give a name that is no UTF-8."""
+"""XFS, versions 4 and 5. It follows "XFS Algorithms & Data Structures"."""
 
 import stat
 import struct
@@ -8,14 +8,14 @@ from functools import partial
 from gffs.intervals import Interval, Intervals
 from gffs.volumes.device import Device, Extent, locate, require_proven
 from gffs.volumes.errors import Malformed, Unsupported, chain_deferring_errors
+from gffs.volumes.filesystems.xfs import ondisk
 from gffs.volumes.interface import Entry, FileSystem, Format, Node, Stream, Structure, name_text
 
-_LOCAL, _EXTENTS, _TREE = 1, 2, 3
-_REALTIME = 1
-_BIG_TIME, _MANY_EXTENTS = 8, 16
-_HAS_TYPES, _READABLE = 1, 0x3FF
-_NAMES_END = 1 << 35  # what follows in a folder is its index
-_DEEPEST = 9
+_FMT_LOCAL, _FMT_EXTENTS, _FMT_BTREE = 1, 2, 3
+_DIFLAG_REALTIME, _DIFLAG2_BIGTIME, _DIFLAG2_NREXT64 = 0x1, 0x8, 0x10
+_VERSION2_FTYPE, _INCOMPAT_FTYPE, _INCOMPAT_READABLE = 0x200, 0x1, 0x3FF
+_DIR2_LEAF_OFFSET, _DIR2_DATA_FREE_TAG = 1 << 35, 0xFFFF
+_MAX_LEVELS = 9
 _SECOND = 10**9
 
 
@@ -29,168 +29,165 @@ class Xfs(FileSystem):
     name = "xfs"
 
     def __init__(self, device: Device) -> None:
-        self._device, head = device, device.read(0, 512)
-        self._block, blocks, log, root = struct.unpack_from(">4xIQ32x2Q", head)
-        fields = struct.unpack_from(">84x2I4xI3H17x2B", head)
-        self._group_blocks, self._groups, log_blocks, version, self._sector = fields[:5]
-        self._inode_size, self._inode_bits, self._group_bits = fields[5:]
-        self._is_new = version & 15 == 5
-        old_features, features = struct.unpack_from(">200xI12xI", head)
-        self._has_types = bool(features & _HAS_TYPES if self._is_new else old_features & 0x200)
-        self._folder_block = self._block << head[192]
-        if self._is_new and features & ~_READABLE:
+        self._device = device
+        self._sb = sb = ondisk.SUPERBLOCK.read(device, 0)
+        self._block, self._dir_block = sb.sb_blocksize, sb.sb_blocksize << sb.sb_dirblklog
+        self._ag_size = sb.sb_agblocks * self._block
+        self._is_v5 = sb.sb_versionnum & 15 == 5
+        features = sb.sb_features_incompat
+        has_ftype = features & _INCOMPAT_FTYPE if self._is_v5 else sb.sb_features2 & _VERSION2_FTYPE
+        self._ftype_size = 1 if has_ftype else 0
+        if self._is_v5 and features & ~_INCOMPAT_READABLE:
             raise Unsupported(f"it has features that gffs does not know ({features:#x})")
-        if not (512 <= self._block <= self._folder_block <= 1 << 16 and self._inode_size >= 256):
-            raise Malformed("its superblock makes no sense")
-        self.size, self.root = blocks * self._block, Entry("", root, root)
-        start = self._place(log)
-        self._log = start, start + log_blocks * self._block * bool(log)
+        if not (512 <= self._block <= self._dir_block <= 1 << 16 and sb.sb_inodesize >= 256):
+            raise Malformed("its superblock has an impossible size for a block or an inode")
+        self.size, self.root = sb.sb_dblocks * self._block, Entry("", sb.sb_rootino, sb.sb_rootino)
 
-    def _place(self, block: int) -> int:
-        group, within = divmod(block, 1 << self._group_bits)
-        return int((group * self._group_blocks + within) * self._block)
+    def _place(self, fsblock: int) -> int:
+        ag, within = divmod(fsblock, 1 << self._sb.sb_agblklog)
+        return ag * self._ag_size + within * self._block
 
-    def _inode(self, number: int) -> tuple[bytes, bytes]:
-        """All of it, and its data fork."""
-        block, index = divmod(number, 1 << self._inode_bits)
-        raw = self._device.read(self._place(block) + index * self._inode_size, self._inode_size)
-        if raw[:2] != b"IN" or raw[2:4] == b"\0\0":
-            raise Malformed("its inode is not in use")
-        return raw, raw[176 if raw[4] > 2 else 100 :][: 8 * raw[82] or None]
+    def _inode(self, number: int) -> tuple[ondisk.Dinode, bytes]:
+        """Its core and its data fork."""
+        fsblock, index = divmod(number, 1 << self._sb.sb_inopblog)
+        size = self._sb.sb_inodesize
+        raw = self._device.read(self._place(fsblock) + index * size, size)
+        core = ondisk.DINODE.parse(raw)
+        if core.di_magic != b"IN" or not core.di_mode:
+            raise Malformed(f"inode {number} is not in use")
+        if core.di_version < 3:
+            return core._replace(di_flags2=0), raw[100:][: 8 * core.di_forkoff or None]
+        return core, raw[176:][: 8 * core.di_forkoff or None]
 
     def node(self, key: int) -> Node:
-        raw, fork = self._inode(key)
-        mode, old_links, links, size = struct.unpack_from(">2xH2xH8xI36xQ", raw)
-        is_big = raw[4] > 2 and raw[127] & _BIG_TIME
-        accessed, modified, changed, created = (_time(raw, at, is_big) for at in (32, 40, 48, 144))
-        times = accessed, modified, changed, created if raw[4] > 2 else None
-        content = Stream(size, partial(self._extents, raw, fork))
+        core, fork = self._inode(key)
+        mode, links, time = core.di_mode, core.di_nlink or core.di_onlink, partial(_time, core)
+        created = time(core.di_crtime) if core.di_version >= 3 else None
+        times = time(core.di_atime), time(core.di_mtime), time(core.di_ctime), created
+        content = Stream(core.di_size, partial(self._extents, key, core, fork))
+        if stat.S_ISREG(mode):
+            return Node(mode, times, content, links)
         if stat.S_ISDIR(mode):
             return Node(mode, times, content, folder=key)
         if not stat.S_ISLNK(mode):
-            return Node(
-                mode, times, content if stat.S_ISREG(mode) else Stream(0, tuple), links or old_links
-            )
-        skip = 56 * self._is_new
-        stored = (
-            self._device.read(at + skip, min(n - skip, 1024)) for _, at, n in content.extents()
-        )
-        target = fork if raw[5] == _LOCAL else b"".join(stored)
-        return Node(mode, times, content, target=name_text(target[:size]))
+            return Node(mode, times, links=links)
+        header, read = 56 if self._is_v5 else 0, self._device.read
+        remote = (read(at + header, min(n - header, 1024)) for _, at, n in content.extents())
+        target = fork if core.di_format == _FMT_LOCAL else b"".join(remote)
+        return Node(mode, times, content, target=name_text(target[: core.di_size]))
 
-    def _extents(self, raw: bytes, fork: bytes) -> list[Extent]:
-        if raw[91] & _REALTIME:
+    def _extents(self, number: int, core: ondisk.Dinode, fork: bytes) -> list[Extent]:
+        if core.di_flags & _DIFLAG_REALTIME:
             raise Unsupported("it lies on a realtime device")
-        if raw[5] == _EXTENTS:
-            count = int.from_bytes(
-                raw[24:32] if raw[4] > 2 and raw[127] & _MANY_EXTENTS else raw[76:80]
-            )
-            return list(self._records(fork, count))
-        if raw[5] == _TREE:
-            return list(self._below(fork, 4, _DEEPEST, set()))
-        if stat.S_ISREG(int.from_bytes(raw[2:4])):
-            raise Malformed("its inode does not say where it lies")
+        if core.di_format == _FMT_EXTENTS:
+            count = core.di_big_nextents if core.di_flags2 & _DIFLAG2_NREXT64 else core.di_nextents
+            return list(self._bmbt(number, fork, 0, count, set()))
+        if core.di_format == _FMT_BTREE:
+            level, count = ondisk.BMDR_BLOCK.parse(fork)
+            return list(self._bmbt(number, fork[ondisk.BMDR_BLOCK.size :], level, count, set()))
+        if stat.S_ISREG(core.di_mode):
+            raise Malformed(f"inode {number} is a regular file with fork format {core.di_format}")
         return []
 
-    def _records(self, packed: bytes, count: int) -> Iterator[Extent]:
-        if 16 * count > len(packed):
-            raise Malformed("its list of extents is cut short")
-        for at in range(0, 16 * count, 16):
-            value = int.from_bytes(packed[at : at + 16])
-            if not value >> 127:  # or it is reserved, and reads as zeros
-                place = self._place(value >> 21 & (1 << 52) - 1)
-                yield (value >> 73) * self._block, place, (value & (1 << 21) - 1) * self._block
-
-    def _below(self, node: bytes, header: int, deepest: int, seen: set[int]) -> Iterator[Extent]:
-        """The root, in the inode, has a header of four bytes."""
-        level, count = struct.unpack_from(">2H", node, 0 if header == 4 else 4)
+    def _bmbt(
+        self, number: int, body: bytes, level: int, count: int, seen: set[int]
+    ) -> Iterator[Extent]:
+        """The written extents in a list of records, or below a node of keys and pointers."""
+        if 16 * count > len(body) or level > _MAX_LEVELS:
+            raise Malformed(f"the extent map of inode {number} has an impossible count or level")
         if not level:
-            yield from self._records(node[header:], count)
+            for at in range(0, 16 * count, 16):
+                rest, blockcount = divmod(int.from_bytes(body[at : at + 16]), 1 << 21)
+                rest, startblock = divmod(rest, 1 << 52)
+                is_unwritten, startoff = divmod(rest, 1 << 54)
+                if not is_unwritten:
+                    yield startoff * self._block, self._place(startblock), blockcount * self._block
             return
-        for block in struct.unpack_from(
-            f">{count}Q", node, header + (len(node) - header) // 16 * 8
-        ):
-            child = self._device.read(self._place(block), self._block)
-            if level > deepest or block in seen or child[:3] != b"BMA":
-                raise Malformed("its tree of extents is broken")
-            seen.add(block)
-            yield from self._below(child, 72 if self._is_new else 24, level - 1, seen)
+        for fsblock in struct.unpack_from(f">{count}Q", body, len(body) // 16 * 8):
+            raw = self._device.read(self._place(fsblock), self._block)
+            magic, child_level, numrecs = ondisk.BTREE_BLOCK.parse(raw)
+            if fsblock in seen or child_level >= level or magic not in (b"BMAP", b"BMA3"):
+                raise Malformed(f"block {fsblock} is no node of the extent tree of inode {number}")
+            seen.add(fsblock)
+            below = raw[72 if self._is_v5 else 24 :]
+            yield from self._bmbt(number, below, child_level, numrecs, seen)
 
     def entries(self, folder: int) -> Iterator[Entry]:
-        raw, fork = self._inode(folder)
-        if raw[5] == _LOCAL:
-            return self._short_names(fork)
-        extents, step = locate(self._extents(raw, fork), 0, _NAMES_END), self._folder_block
-        blocks = Device(self._device, extents, _NAMES_END)
-        starts = (
-            at
-            for offset, _, n in extents
-            for at in range(-(-offset // step) * step, offset + n, step)
-        )
-        return chain_deferring_errors(self._names(blocks, start) for start in starts)
+        core, fork = self._inode(folder)
+        if core.di_format == _FMT_LOCAL:
+            return self._shortform_names(fork)
+        extents = locate(self._extents(folder, core, fork), 0, _DIR2_LEAF_OFFSET)
+        blocks, step = Device(self._device, extents, _DIR2_LEAF_OFFSET), self._dir_block
+        starts = (at for low, _, n in extents for at in range(low + -low % step, low + n, step))
+        return chain_deferring_errors(self._names(folder, blocks, start) for start in starts)
 
-    def _short_names(self, fork: bytes) -> Iterator[Entry]:
-        width = 8 if fork[1] else 4
-        at = 2 + width
-        for _ in range(fork[0]):
-            name, at = fork[at + 3 :][: fork[at]], at + 3 + fork[at] + self._has_types + width
-            (inode,) = struct.unpack(">Q" if width == 8 else ">I", fork[at - width : at])
-            yield Entry(name_text(name), inode, inode)
+    def _shortform_names(self, fork: bytes) -> Iterator[Entry]:
+        """An entry has namelen, an offset of two bytes, the name, the ftype and the inumber."""
+        count, i8count = fork[:2]
+        inumber = struct.Struct(">Q" if i8count else ">I")
+        at = 2 + inumber.size  # the header ends with the parent
+        for _ in range(count):
+            name_end = at + 3 + fork[at]
+            (inode,) = inumber.unpack_from(fork, name_end + self._ftype_size)
+            yield Entry(name_text(fork[at + 3 : name_end]), inode, inode)
+            at = name_end + self._ftype_size + inumber.size
 
-    def _names(self, blocks: Device, start: int) -> Iterator[Entry]:
-        data, lost = blocks.salvage(start, end := self._folder_block)
-        require_proven(lost, 0, at := 64 if self._is_new else 16)
-        if data[:4] in (b"XD2B", b"XDB3"):  # its index is in the same block
+    def _names(self, folder: int, blocks: Device, start: int) -> Iterator[Entry]:
+        data, lost = blocks.salvage(start, end := self._dir_block)
+        require_proven(lost, 0, at := 64 if self._is_v5 else 16)
+        if data.startswith((b"XD2B", b"XDB3")):  # it ends with leaf entries and their count
             require_proven(lost, end - 8, end)
             end -= 8 + 8 * int.from_bytes(data[-8:-4])
-        elif data[:4] not in (b"XD2D", b"XDD3"):
-            raise Malformed("one of its blocks is no list of names")
+        elif not data.startswith((b"XD2D", b"XDD3")):
+            raise Malformed(f"directory inode {folder} has no data block magic at byte {start:,}")
         while at < end:
-            require_proven(lost, at, at + 4)
-            if data[at : at + 2] == b"\xff\xff":
-                at += max(8, int.from_bytes(data[at + 2 : at + 4]))
+            require_proven(lost, at, at + ondisk.DATA_UNUSED.size)
+            freetag, length = ondisk.DATA_UNUSED.parse(data, at)
+            if freetag == _DIR2_DATA_FREE_TAG:
+                at += max(8, length)
                 continue
-            inode, letters = struct.unpack_from(">QB", data, at)
-            require_proven(lost, at, at + 9 + letters)
-            if (name := data[at + 9 : at + 9 + letters]) not in (b".", b".."):
-                yield Entry(name_text(name), inode, inode)
-            at += (18 + letters + self._has_types) // 8 * 8
+            inumber, namelen = ondisk.DATA_ENTRY.parse(data, at)
+            require_proven(lost, at, name_end := at + ondisk.DATA_ENTRY.size + namelen)
+            if (name := data[name_end - namelen : name_end]) not in (b".", b".."):
+                yield Entry(name_text(name), inumber, inumber)
+            at = name_end + self._ftype_size + 2 + 7 & ~7  # a tag of two bytes, and padding
 
     def free(self, among: Intervals) -> Intervals:
-        step = self._group_blocks * self._block
-        free: list[tuple[int, int]] = []
-        for group in among.cut(0, self._groups * step).units(step).numbers():
-            (root,) = self._device.unpack(">16xI", group * step + self._sector)
-            free += self._free_below(group * step, root, _DEEPEST)
+        free: list[Interval] = []
+        size = self._ag_size
+        for ag in among.cut(0, self._sb.sb_agcount * size).units(size).numbers():
+            agf = ondisk.AGF.read(self._device, ag * size + self._sb.sb_sectsize)
+            free += self._free_below(ag, agf.agf_bno_root, _MAX_LEVELS)
         return Intervals.of(free) & among
 
-    def _free_below(self, group: int, block: int, deepest: int) -> Iterator[Interval]:
-        node, header = (
-            self._device.read(group + block * self._block, self._block),
-            56 if self._is_new else 16,
-        )
-        level, count = struct.unpack_from(">4x2H", node)
-        if level > deepest or node[:4] not in (b"ABTB", b"AB3B"):
-            raise Malformed("its tree of free space is broken")
-        for first, length in () if level else struct.iter_unpack(">2I", node[header:][: 8 * count]):
-            yield group + first * self._block, group + (first + length) * self._block
-        pointers = header + (len(node) - header) // 12 * 8
-        for child in struct.unpack_from(f">{count}I", node, pointers) if level else ():
-            yield from self._free_below(group, child, level - 1)
+    def _free_below(self, ag: int, agblock: int, deepest: int) -> Iterator[Interval]:
+        origin, block = ag * self._ag_size, self._block
+        raw = self._device.read(origin + agblock * block, block)
+        magic, level, count = ondisk.BTREE_BLOCK.parse(raw)
+        if level > deepest or magic not in (b"ABTB", b"AB3B"):
+            raise Malformed(f"block {agblock} of AG {ag} is no node of its free space B+tree")
+        body = raw[56 if self._is_v5 else 16 :]
+        if level:
+            for child in struct.unpack_from(f">{count}I", body, len(body) // 12 * 8):
+                yield from self._free_below(ag, child, level - 1)
+            return
+        for startblock, blockcount in struct.iter_unpack(">2I", body[: 8 * count]):
+            yield origin + startblock * block, origin + (startblock + blockcount) * block
 
     def structures(self) -> Iterator[Structure]:
-        step = self._group_blocks * self._block
-        heads = (
-            (at, at + 4 * self._sector) for at in range(0, min(self.size, self._device.size), step)
-        )
-        yield Structure("log and group headers", Intervals.of([self._log, *heads]), is_vital=False)
+        sb, starts = self._sb, range(0, min(self.size, self._device.size), self._ag_size)
+        places = [(at, at + 4 * sb.sb_sectsize) for at in starts]
+        if sb.sb_logstart:  # or else the log is on another device
+            log = self._place(sb.sb_logstart)
+            places.append((log, log + sb.sb_logblocks * self._block))
+        yield Structure("log and group headers", Intervals.of(places), is_vital=False)
 
 
-def _time(raw: bytes, at: int, is_big: object) -> int:
-    if is_big:
-        return int.from_bytes(raw[at : at + 8]) - (1 << 31) * _SECOND
-    seconds, nanoseconds = struct.unpack_from(">iI", raw, at)
-    return int(seconds * _SECOND + nanoseconds)
+def _time(core: ondisk.Dinode, stamp: bytes) -> int:
+    if core.di_flags2 & _DIFLAG2_BIGTIME:
+        return int.from_bytes(stamp) - (1 << 31) * _SECOND
+    t_sec, t_nsec = struct.unpack(">iI", stamp)
+    return int(t_sec * _SECOND + t_nsec)
 
 
 FORMAT = Format("XFS", (0, 512), _matches, Xfs)
