@@ -142,4 +142,5 @@ class BlockGroups:
                     bitmap = self._device.slice(group.block_bitmap, self.block)
                     here = free_in_bitmap(bitmap, here, 1024 << self._sb.s_log_cluster_size)
                 free += here.scaled(1, start)
-        return Intervals.of(free)
+        # A group without a bitmap still holds its backups and its tables.
+        return Intervals.of(free) - Intervals.of(at for s in self.structures() for at in s.places)
