@@ -16,7 +16,7 @@ from tests.volumes.examiner import (
 )
 
 VOLUMES = [
-    *["ext2", "ext3", "ext4", "fat12", "fat16", "fat32", "exfat", "ntfs", "joliet", "rock-ridge"],
+    *["ext2", "ext3", "ext4", "fat12", "fat16", "fat32", "exfat", "ntfs", "joliet", "plain-iso"],
     *["fatfs/fat12.img", "fatfs/fat16.img", "ntfs/testfs1"],
     *["dfvfs/hfsplus.raw", "dfvfs/iso9660.raw"],
 ]

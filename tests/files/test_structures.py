@@ -110,7 +110,7 @@ def test_a_copy_stands_in_for_a_lost_header(name, header, case):
     ("name", "sector", "reason"),
     [
         ("fat12", 0, "no file system is recognised"),
-        ("dfvfs/iso9660.raw", 84, "ISO 9660 file system cannot be opened"),
+        ("dfvfs/iso9660.raw", 84, "quarantined sectors in its path tables"),
         ("dfvfs/hfsplus.raw", 1488, "/$CatalogFile has quarantined sectors"),
         ("dfvfs/hfsplus.raw", 2, "volume header"),
     ],

@@ -21,6 +21,7 @@ RECIPES = {
     "ntfs": disks.ntfs,
     "ntfs-4k": lambda path: disks.ntfs(path, "-s4096"),
     "joliet": lambda path: disks.iso(path, "-R", "-J"),
+    "plain-iso": disks.iso,
     "rock-ridge": lambda path: disks.iso(path, "-R"),
 }
 

@@ -1,193 +1,153 @@
-"""ISO 9660, with Rock Ridge, Joliet and zisofs."""
+"""An ISO 9660 volume. It follows ECMA-119, and shows Rock Ridge or else Joliet if there is one."""
 
-import calendar
-import re
 import stat
-import struct
-import zlib
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Set
+from functools import cached_property
+from itertools import groupby
 
-from gffs.volumes.device import Device, Extent, require_proven
-from gffs.volumes.errors import Malformed, Unsupported, chain_deferring_errors
-from gffs.volumes.interface import Entry, FileSystem, Format, Node, Stream, name_text, wide_text
+from gffs.intervals import Interval, Intervals
+from gffs.volumes.device import Device, Extent
+from gffs.volumes.errors import Malformed, Unproven, Unreadable, chain_deferring_errors
+from gffs.volumes.filesystems.iso import rock_ridge
+from gffs.volumes.filesystems.iso.descriptors import (
+    CD001,
+    DESCRIPTOR,
+    PRIMARY,
+    SECTOR,
+    SUPPLEMENTARY,
+    SYSTEM_AREA,
+    DescriptorSet,
+    find_session,
+)
+from gffs.volumes.filesystems.iso.hierarchy import (
+    ASSOCIATED_FILE,
+    SELF_AND_PARENT,
+    Hierarchy,
+    Record,
+)
+from gffs.volumes.filesystems.iso.inventory import Inventory
+from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role, Unlisted
+from gffs.volumes.interface import Entry, Format, Node, Stream, Structure, name_text
 
-_SECTOR = 2048
-_DESCRIPTORS = 16 * _SECTOR
-_ROOT_RECORD = 156
-_RECORD = struct.Struct("<BBI4xI4x7sBB5xB")
-_FOLDER, _ASSOCIATED, _CONTINUED = 2, 4, 0x80
-_MOST_DESCRIPTORS = 64
-_MOST_CONTINUATIONS = 64
-_LINK_WORDS = {2: b".", 4: b"..", 8: b""}
-
-Fields = dict[bytes, list[bytes]]
-"""The entries of Rock Ridge by their two letters, each without its first four bytes."""
+_POSITIONS = 1 << 48
 
 
-def _matches(device: Device, at: int) -> bool:
-    return device.peek(at + 1, 5) == b"CD001"
-
-
-class Iso(FileSystem):
-    """The first session of a disc, by its richest tree. A key is the position of a record."""
+class Iso9660(MappedFileSystem):
+    """One session of a disc. A key is the position of a directory record."""
 
     name = "iso9660"
 
-    def __init__(self, device: Device) -> None:
-        self._device, self._is_wide, self._skip = device, False, None
-        trees: dict[bool, int] = {}
-        for at in range(_DESCRIPTORS, device.size, _SECTOR)[:_MOST_DESCRIPTORS]:
-            head = device.read(at, _ROOT_RECORD)
-            if head[0] == 255 or head[1:6] != b"CD001":
-                break
-            if head[0] == 1 or (head[0] == 2 and head[88:90] == b"%/"):
-                trees.setdefault(head[0] == 2, at)
-        if False not in trees:
+    def __init__(self, device: Device, start: int = SYSTEM_AREA) -> None:
+        self._device, self._descriptors = device, DescriptorSet(device, start)
+        if not (primaries := list(self._descriptors.of_type(PRIMARY).values())):
+            if device.is_lost(start, self._descriptors.stop):
+                raise Unproven(f"sectors of the volume descriptors at byte {start:,}")
             raise Malformed("it has no primary volume descriptor")
-        blocks, self._block = device.unpack("<I44xH", trees[False] + 80)
-        self.size = blocks * self._block
-        own = self._record(self._start(self._record(trees[False] + _ROOT_RECORD)))
-        if own[34:36] == b"SP" and own[38:40] == b"\xbe\xef":
-            self._skip = own[40]
-        self._is_wide = self._skip is None and True in trees
-        key = self._start(self._record(trees[self._is_wide] + _ROOT_RECORD))
-        self.root = Entry("", key, key)
-
-    def _record(self, at: int) -> bytes:
-        record = self._device.read(at, self._device.read(at, 1)[0])
-        if len(record) <= _RECORD.size:
-            raise Malformed("one of its records is cut short")
-        return record
-
-    def _start(self, record: bytes) -> int:
-        return int((record[1] + int.from_bytes(record[2:6], "little")) * self._block)
-
-    def _fields(self, record: bytes) -> Fields:
-        fields: Fields = {}
-        area = b"" if self._skip is None else record[_RECORD.size + (record[32] | 1) + self._skip :]
-        for _ in range(_MOST_CONTINUATIONS):
-            while len(area) >= 4 and 4 <= area[2] <= len(area) and area[:2] != b"ST":
-                fields.setdefault(area[:2], []).append(area[4 : area[2]])
-                area = area[area[2] :]
-            if b"CE" not in fields:
-                return fields
-            block, offset, length = struct.unpack_from("<I4xI4xI", fields.pop(b"CE")[0])
-            area = self._device.read(block * self._block + offset, min(length, _SECTOR))
-        raise Malformed("its record never ends")
+        primary = Hierarchy(device, primaries[0])
+        others = [
+            Hierarchy(device, each) for each in self._descriptors.of_type(SUPPLEMENTARY).values()
+        ]
+        self._trees = sorted([primary, *others], key=lambda tree: not tree.is_joliet)
+        self._tree = self._trees[0] if primary.susp_offset is None else primary
+        if primary.susp_offset is None and self._tree is primary and self._descriptors.has_gap:
+            raise Unproven("sectors of a volume descriptor that may be Joliet's")
+        self.root = Entry("", self._tree.root.at, self._tree.root.at)
+        # Some writers give a later session the size of that session alone.
+        self.size = (
+            primaries[0].VolumeSpaceSize * primary.block if start == SYSTEM_AREA else device.size
+        )
 
     def node(self, key: int) -> Node:
-        record = self._record(key)
-        fields = self._fields(record)
-        if b"CL" in fields:  # a deep folder that was moved
-            record = self._record(int.from_bytes(fields[b"CL"][0][:4], "little") * self._block)
-            fields = self._fields(record)
-        _, _, _, size, recorded, flags, _, _ = _RECORD.unpack_from(record)
-        mode, links = (
-            struct.unpack_from("<I4xI", fields[b"PX"][0]) if b"PX" in fields else (0o644, 1)
-        )
-        stamps = _stamps(fields[b"TF"][0]) if b"TF" in fields else {}
-        times = stamps.get(2), stamps.get(1, _time(recorded)), stamps.get(3), stamps.get(0)
-        if flags & _FOLDER:
-            return Node(stat.S_IFDIR | mode & 0o777, times, folder=self._start(record) | size << 48)
-        if b"SL" in fields:
-            return Node(stat.S_IFLNK | 0o777, times, target=name_text(_link(fields[b"SL"])))
-        extents = self._extents(key, record)
+        tree = self._tree
+        if b"CL" in (entries := tree.rock_ridge(record := tree.record(key))):
+            entries = tree.rock_ridge(record := tree.follow_child_link(entries))
+        mode, links = rock_ridge.PX.parse(entries[b"PX"][0]) if b"PX" in entries else (0o644, 1)
+        times = rock_ridge.times(entries, record.header.RecordingDateAndTime)
+        if record.is_directory:
+            return Node(stat.S_IFDIR | mode & 0o777, times, folder=_folder(record))
+        if b"SL" in entries:
+            return Node(
+                stat.S_IFLNK | 0o777, times, target=name_text(rock_ridge.link_target(entries))
+            )
+        extents = list(tree.sections(record))
         content = Stream(sum(length for _, _, length in extents), extents.copy)
-        if b"ZF" in fields:
-            shift, size = struct.unpack_from("<3xBI", fields[b"ZF"][0])
-            stored, unit = Device(self._device, extents, content.size), 1 << min(shift, 20)
-            content = Stream(size, extents.copy, partial(_unzip, stored, unit, size), unit)
+        if b"ZF" in entries:
+            content = rock_ridge.decompressed(entries, self._device, content)
         is_special = stat.S_IFMT(mode) not in (0, stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
         return Node(mode if is_special else stat.S_IFREG | mode & 0o777, times, content, links)
 
-    def _extents(self, at: int, record: bytes) -> list[Extent]:
-        extents: list[Extent] = []
-        offset = 0
-        while True:
-            _, _, _, size, _, flags, interleaved, _ = _RECORD.unpack_from(record)
-            if interleaved:
-                raise Unsupported("it is interleaved")
-            extents += [(offset, self._start(record), size)] * bool(size)
-            if not flags & _CONTINUED:
-                return extents
-            offset, at = offset + size, at + len(record)
-            at += 0 if self._device.read(at, 1)[0] else -at % _SECTOR
-            record = self._record(at)
-
     def entries(self, folder: int) -> Iterator[Entry]:
-        size, start = divmod(folder, 1 << 48)
-        sectors = range(start, min(start + size, self._device.size), _SECTOR)
-        records = chain_deferring_errors(self._records(at, at == start) for at in sectors)
-        return chain_deferring_errors(self._entry(*each) for each in records)
+        size, start = divmod(folder, _POSITIONS)
+        records = self._tree.records(start, start + size)
+        return chain_deferring_errors(
+            self._entry(each) for each, continues in records if continues is False
+        )
 
-    def _records(self, start: int, is_first: bool) -> Iterator[tuple[int, bytes]]:
-        """The first of each file. A large one has several, and they may cross into this sector."""
-        data, lost = self._device.salvage(start, _SECTOR)
-        at, is_rest = 0, None if not is_first else False
-        while at < _SECTOR:
-            require_proven(lost, at, at + max(1, data[at]))
-            if data[at] <= _RECORD.size:
+    def _entry(self, record: Record) -> Iterator[Entry]:
+        if record.identifier not in SELF_AND_PARENT and b"RE" not in (
+            entries := self._tree.rock_ridge(record)
+        ):
+            is_associated = bool(record.header.FileFlags & ASSOCIATED_FILE)
+            yield Entry(self._tree.name(record, entries), record.at, record.at, is_associated)
+
+    @cached_property
+    def _inventory(self) -> Inventory:
+        return Inventory(self._device, self._descriptors, self._trees)
+
+    def structures(self) -> list[Structure]:
+        return self._inventory.structures()
+
+    def free(self, among: Intervals) -> Intervals:
+        return self._inventory.free(among, self.size)
+
+    def footprint(self, entry: Entry, parent: int | None) -> Footprint:
+        tree, record, _ = file = self._inventory.files[entry.key]
+        inode = self._inventory.inode(file)
+        if record.is_directory:  # it also lies in the hierarchy that its inode belongs to
+            twin = record if inode is None else self._inventory.numbered[inode]
+            places = sorted((stop - start, start) for start, stop in {record.data, twin.data})
+            allocations = [Allocation(Role.DIRECTORY, [(0, at, size)], size) for size, at in places]
+            return Footprint(allocations, _folder(record), inode)
+        extents, problem = list[Extent](), None
+        try:
+            extents += tree.sections(record)
+        except Unreadable as error:
+            problem = error
+        size = sum(length for _, _, length in extents)
+        blocks = [(offset, at, length + -length % tree.block) for offset, at, length in extents]
+        return Footprint([Allocation(Role.CONTENT, blocks, size)], None, inode, problem)
+
+    def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
+        """The files that only another hierarchy leads to, each under its whole path there."""
+        files = self._inventory.files
+        listed: set[Interval] = {files[at].record.data for at in seen if at in files}
+        for _, group in groupby(files.values(), key=lambda file: file.tree):
+            rest = [file for file in group if file.record.data not in listed]
+            listed.update(file.record.data for file in rest)
+            for _, record, path in rest:
+                if not record.is_directory:
+                    yield Unlisted(Entry(path[1:], record.at, record.at), False, self.root.inode)
+
+    def other_trees(self) -> Iterator["Iso9660"]:
+        """The later sessions. Their positions count from the start of the disc too."""
+        session, end = self, self.size
+        while True:
+            end = max(
+                end, session._descriptors.stop, *(stop for _, stop in session._inventory.contents)
+            )
+            if (start := find_session(self._device, end)) is None:
                 return
-            record = data[at : at + data[at]]
-            if is_rest is None:
-                is_rest = self._ends_continued(start - _SECTOR)
-            if not is_rest:
-                yield start + at, record
-            at, is_rest = at + len(record), bool(record[25] & _CONTINUED)
-
-    def _ends_continued(self, start: int) -> bool:
-        data, at, flags = self._device.read(start, _SECTOR), 0, 0
-        while at + _RECORD.size < _SECTOR and data[at]:
-            flags, at = data[at + 25], at + data[at]
-        return bool(flags & _CONTINUED)
-
-    def _entry(self, at: int, record: bytes) -> Iterator[Entry]:
-        stored = record[_RECORD.size :][: record[32]]
-        if stored in (b"\0", b"\1") or b"RE" in (fields := self._fields(record)):
-            return
-        if b"NM" in fields:
-            name = name_text(b"".join(part[1:] for part in fields[b"NM"]))
-        else:
-            name = wide_text(stored, "utf-16-be") if self._is_wide else name_text(stored)
-            name = re.sub(r"\.?;1$", "", name)
-        yield Entry(name, at, at, bool(record[25] & _ASSOCIATED))
+            yield (session := Iso9660(self._device, start))
 
 
-def _time(packed: bytes) -> int | None:
-    if len(packed) == 17 and packed[:16].isdigit():
-        year, *rest = (int(each) for each in struct.unpack("4s2s2s2s2s2s3x", packed))
-    else:
-        year, *rest = 1900 + packed[0], *packed[1:6]
-    if not (year and 1 <= rest[0] <= 12):
-        return None
-    quarters = int.from_bytes(packed[-1:], signed=True)
-    return (calendar.timegm((year, *rest)) - 900 * quarters) * 10**9
+def _folder(record: Record) -> int:
+    return record.header.DataLength * _POSITIONS + record.data[0]
 
 
-def _stamps(field: bytes) -> dict[int, int | None]:
-    """By bit: created, modified, accessed, changed."""
-    width, present = 17 if field[0] & 0x80 else 7, [bit for bit in range(4) if field[0] >> bit & 1]
-    return {bit: _time(field[1 + n * width :][:width]) for n, bit in enumerate(present)}
-
-
-def _link(fields: list[bytes]) -> bytes:
-    target, is_open = b"", True
-    for rest in (field[1:] for field in fields):
-        while len(rest) >= 2:
-            word = _LINK_WORDS.get(rest[0] & 14, rest[2 : 2 + rest[1]])
-            target += b"/" * (not is_open) + word
-            is_open, rest = bool(rest[0] & 1), rest[2 + rest[1] :]
-    return target or b"/"
-
-
-def _unzip(stored: Device, unit: int, size: int, number: int) -> bytes:
-    start, stop = stored.unpack("<2I", 4 * stored.read(12, 1)[0] + 4 * number)
-    wanted = min(unit, size - number * unit)
-    if not 0 <= stop - start <= 2 * unit:
-        raise Malformed("its compressed data is broken")
-    packed = stored.read(start, stop - start)
-    return zlib.decompressobj().decompress(packed, wanted) if packed else bytes(wanted)
-
-
-FORMAT = Format("ISO 9660", (_DESCRIPTORS, _DESCRIPTORS + _SECTOR), _matches, Iso)
+FORMAT = Format(
+    "ISO 9660",
+    (SYSTEM_AREA, SYSTEM_AREA + SECTOR),
+    lambda device, at: DESCRIPTOR.peek(device, at).StandardIdentifier == CD001,
+    Iso9660,
+    header_copies=lambda device: DescriptorSet(device, SYSTEM_AREA + SECTOR).of_type(PRIMARY),
+)
