@@ -122,7 +122,7 @@ def _open(parent: Opened | None, part: Part) -> Opened:
     foreign = foreign_kinds(device.peek)
     found = [] if "BitLocker" in foreign else recognise(device)  # To Go starts with a FAT
     # A hybrid disc, undamaged, would have been read by its other tree.
-    if found and not (found[0][0] is libyal.HFS_PLUS and device.is_lost(*iso.FORMAT.header)):
+    if found and not (found[0][0] is libyal.HFS_PLUS and iso.may_be_hidden(device)):
         return _open_as(blank, *found[0])
     if kind := " and ".join(foreign):
         problem = Unsupported(f"it holds {kind}, which gffs cannot read")

@@ -8,7 +8,7 @@ from gffs.volumes.detect import open_stack
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Unproven
 from gffs.volumes.interface import Part
-from tests.lab import SECTOR, tool
+from tests.lab import SECTOR, corpus, tool
 from tests.volumes import disks
 from tests.volumes.examiner import Case, by_path, kinds, sleuth
 
@@ -152,3 +152,10 @@ def test_a_later_session_that_has_lost_its_primary_descriptor_is_not_free(tmp_pa
     listing = damage_files(image, tmp_path, [later], 300 * BLOCK // SECTOR + PRIMARY_DESCRIPTOR)
     assert set(kinds(listing)) == {"unknown"}
     assert "volume descriptors" in " ".join(listing.incomplete)
+
+
+def test_hfs_plus_is_refused_for_a_lost_descriptor_only_if_another_follows():
+    data = bytearray(corpus("dfvfs/hfsplus.raw").read_bytes())
+    assert opened(data, PRIMARY_DESCRIPTOR).system.name.lower() == "hfs+"
+    data[17 * BLOCK : 17 * BLOCK + 6] = b"\xffCD001"
+    assert isinstance(opened(data, PRIMARY_DESCRIPTOR).problem, Unproven)

@@ -144,6 +144,12 @@ def _folder(record: Record) -> int:
     return record.header.DataLength * _POSITIONS + record.data[0]
 
 
+def may_be_hidden(device: Device) -> bool:
+    """Whether a first descriptor may be lost. A disc has at least a terminator after it."""
+    descriptors = DescriptorSet(device, SYSTEM_AREA)
+    return SYSTEM_AREA not in descriptors.proven and descriptors.stop > SYSTEM_AREA + SECTOR
+
+
 FORMAT = Format(
     "ISO 9660",
     (SYSTEM_AREA, SYSTEM_AREA + SECTOR),
