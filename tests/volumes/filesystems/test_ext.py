@@ -160,3 +160,12 @@ def test_a_device_number_is_not_taken_for_a_block(tmp_path):
     system, _ = opened(disks.ext(tmp_path / "a.img", "ext2", commands=["mknod disk b 8 1"]))
     footprint = system.footprint(dict(entries(system))["disk"], None)
     assert [n for each in footprint.allocations for _, _, n in each.extents] == [256]
+
+
+def test_a_removed_name_is_found_before_a_lost_sector_of_its_block(image):
+    block = int(debugfs(image("ext2"), "blocks docs/deep/down"))
+    folder = dict(entries(opened(image("ext2"))[0]))["docs/deep/down"].key
+    found = opened(image("ext2"), [2 * block + 1])[0].deleted(folder)
+    assert next(found).name == "secret.bin"
+    with pytest.raises(Unproven):
+        next(found)

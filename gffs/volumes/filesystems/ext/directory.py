@@ -40,9 +40,10 @@ def names(device: Device, start: int, size: int, last_inode: int, removed: bool)
             if inode and (at, name := data[name_at : name_at + name_len]) not in _DOTS:
                 yield Entry(name_text(name), inode, inode)
         elif rec_len - name_len > 2 * _NAME:
-            require_proven(lost, at, at + rec_len)
-            slack = data[name_at + (name_len + 3 & ~3) : at + rec_len].rstrip(b"\0")
+            end = min([at + rec_len, *(first for first, _ in lost if first > at)])
+            slack = data[name_at + (name_len + 3 & ~3) : end].rstrip(b"\0")
             yield from _remains(slack, last_inode)
+            require_proven(lost, at, at + rec_len)
         at += rec_len
 
 
