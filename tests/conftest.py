@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, Phase, settings
 from gffs import kernels
 from tests.lab import MIB, Case, random_image, skip_without
 
+pytest_plugins = ["tests.quick"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
