@@ -128,7 +128,7 @@ def command(
             tree, report = Tree(reads, inputs, cached, trees), view.report()
             if record:
                 record.begin(report, mountpoint=folder, lazy=lazy, zero_fill=zero_fill)
-                view.findings.on_finding = record.findings
+                view.findings.subscribe(record.findings)
 
             def ready() -> None:
                 _announce(report, folder, tree, format_)

@@ -36,6 +36,11 @@ class ParityFile:
         self.header = ParityHeader.read(file)
         self.damaged = file.size < self.header.file_size
 
+    def load(self, band: int) -> tuple[Bytes, Mask]:
+        packets, usable = self.header.load(self.file, band)
+        self.damaged |= not usable.all()
+        return packets, usable
+
 
 @dataclass
 class _Attempt:
@@ -214,12 +219,11 @@ class BandHealer:
         return len(lost) > 2 * shape.packets * _SAMPLE_SYMBOLS and not holds.any()
 
     def _decode(self, band: int, count: int) -> _Attempt:
-        header, shape, parts = self._header, self._header.shape(band), self._header.parts(band)
+        shape, parts = self._header.shape(band), self._header.parts(band)
         if self._is_foreign and self._is_another_image(band):
             everything = Intervals.of((part.start, part.stop) for _, part in parts)
             return _Attempt(everything, False, count, np.inf)
-        syndrome, usable = header.load(self._parity.file, band)
-        self._parity.damaged = self._parity.damaged or not usable.all()
+        syndrome, usable = self._parity.load(band)
         lost, symbols, may_pass = self._take_out(band, syndrome, parts)
         if len(symbols) <= _HOPELESS * shape.symbols:
             steps = shape.schedule(symbols, usable)

@@ -146,9 +146,8 @@ class Matrix:
     def damaged(self) -> bool:
         return self._stored.damaged
 
-    @damaged.setter
-    def damaged(self, found: bool) -> None:
-        self._stored.note_rot(found)
+    def mark_damaged(self) -> None:
+        self._stored.note_rot()
 
     def index(self, stripe: int) -> bytes | None:
         if self._table is None or stripe in self._rebuilt:

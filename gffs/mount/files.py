@@ -176,7 +176,7 @@ class FileTrees:
         refused or zero-filled. Returns whether there is any."""
         view, found = self.image.view, False
         size = view.layout.parameters.sector_size
-        lost = view.findings.runs()[0].intervals.scaled(size) | view.withheld.scaled(size)
+        lost = view.findings.runs()[0].intervals.scaled(size) | view.refused.scaled(size)
         for start, stop in lost & Intervals.of((at, at + length) for _, at, length in extents):
             self.image.read(
                 start, memoryview(bytearray(min(stop - start, _PROVEN_AT_ONCE))), reader, False

@@ -184,7 +184,7 @@ class Tree:
             raise os_error(errno.ENOENT)
         if not view.evidence.source.is_remote:
             view.forget()  # cached bytes are proven, but would hide a change from the audit
-        is_clean = view.findings.is_clean and not view.withheld
+        is_clean = view.findings.is_clean and not view.refused
         return Handle(0, direct=not (self._is_cached or (is_clean and self._findings_hold())))
 
     def release(self, number: int) -> None:

@@ -57,14 +57,22 @@ class Findings:
         self.looks_displaced = False
         self.version = 0
         """Rises whenever the runs change."""
-        self.on_finding: Callable[[Runs, Runs], None] | None = None
-        """Hears of newly quarantined and newly healed runs."""
+        self._listeners: list[Callable[[Runs, Runs], None]] = []
         self._layout = layout
         self._stripe = layout.parameters.stripe_sectors
         self._block = layout.parameters.block_sectors
         self._edges: dict[int, Edges] = {}
         self._unchecked: dict[int, bytearray | None] = {}  # a byte per block; None: all checked
         self._lock = threading.RLock()
+
+    def subscribe(self, listener: Callable[[Runs, Runs], None]) -> None:
+        """From now on, `listener` gets the newly quarantined and the newly healed runs."""
+        self._listeners.append(listener)
+
+    def record_hints(self, is_displaced: bool, is_foreign: bool) -> None:
+        """An image whose data has moved is not another image, however little of it matches."""
+        self.looks_displaced = is_displaced
+        self.likely_other_image = is_foreign and not is_displaced
 
     def state(self, sectors: range) -> States | None:
         """For sectors of one stripe; None if nothing is known against any of them."""
@@ -95,8 +103,8 @@ class Findings:
             edges = np.concatenate((*parts, edges[edges >= stop + 1 << 4]))
             edges = edges[edges >> 4 < len(self._layout.stripe(stripe))]
             self._set_stripe(stripe, edges[changes((edges & 15).astype(np.uint8))])
-            if self.on_finding:
-                self.on_finding(*runs_of(first, np.where(new != old, new, INTACT)))
+            for listener in self._listeners:
+                listener(*runs_of(first, np.where(new != old, new, INTACT)))
             return True
 
     def record_runs(self, runs: Runs) -> None:

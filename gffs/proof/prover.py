@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,6 +34,19 @@ _PIECE = 2 << 20
 _MOST_COMPARED = 64  # healed sectors of a bundle that are looked at one by one
 
 
+@dataclass(frozen=True)
+class ScanTaps:
+    """What else is fed by one scan."""
+
+    image_digests: ImageDigests | None = None
+    """Gets the bytes that are read, so the scan must cover the whole image."""
+    on_proven: Callable[[range, Bytes], None] | None = None
+    """Gets the sectors and digests of each bundle that its first column proves."""
+
+
+NO_TAPS = ScanTaps()
+
+
 class Prover:
     """The judge of one bundle at a time: it reads, hashes, and compares with the sealed cells.
 
@@ -40,10 +54,6 @@ class Prover:
     """
 
     def __init__(self, source: Source, matrix: Matrix, healers: Healers = NO_HEALERS) -> None:
-        self.whole: ImageDigests | None = None
-        """It gets the bytes that `prove_into` reads, which must then go through the whole image."""
-        self.on_proven: Callable[[range, Bytes], None] | None = None
-        """It gets the sectors and digests of each bundle that its first column proves."""
         self.source = source
         self.matrix = matrix
         self.healers = healers
@@ -89,36 +99,33 @@ class Prover:
         self.prove_into(known)
         return known
 
-    def prove_into(self, known: Knowledge) -> None:
+    def prove_into(self, known: Knowledge, taps: ScanTaps = NO_TAPS) -> None:
         """Reads one bundle and fills a blank Knowledge with what its own cells say."""
         try:
-            self._prove_into(known)
+            self._prove_into(known, taps)
         except BaseException:
-            if self.whole:
-                self.whole.abandon()
+            if taps.image_digests:
+                taps.image_digests.abandon()
             raise
 
-    def _read_for_proof(self, sectors: range, out: Bytes) -> States | None:
-        faults = self.read(sectors, out)
-        if self.whole and faults is None:
-            self.whole.feed(sectors.start * self._sector, out.data)
-        elif self.whole:
-            self.whole.abandon()
-        return faults
-
-    def _prove_into(self, known: Knowledge) -> None:
+    def _prove_into(self, known: Knowledge, taps: ScanTaps) -> None:
         sectors, hasher = known.sectors, self.hasher
         bundle, where = sectors.start // self._bundle, self.layout.bytes_of(sectors)
         zeros = self.layout.is_whole(bundle) and self.is_sealed_as_zeros(bundle)
         if zeros and self.source.is_hole(where.start, len(where)):
-            if self.whole:
-                self.whole.feed_zeros(where.start, len(where))
+            if taps.image_digests:
+                taps.image_digests.feed_zeros(where.start, len(where))
             known.digests[:] = hasher.zero_digests
             return
         leaves, failed_reads = known.digests, False
         for piece in [sectors] if hasher.direct else self.pieces(sectors):
             data, rows = self.scratch(piece), known.rows(piece)
-            if (faults := self._read_for_proof(piece, data)) is not None:
+            faults = self.read(piece, data)
+            if taps.image_digests and faults is None:
+                taps.image_digests.feed(piece.start * self._sector, data.data)
+            elif taps.image_digests:
+                taps.image_digests.abandon()
+            if faults is not None:
                 known.state[rows], failed_reads = faults, True
             elif zeros and piece == sectors and not data.max():
                 known.digests[:] = hasher.zero_digests
@@ -128,8 +135,8 @@ class Prover:
         # A sector that could not be read goes in as zeros. If that is what it held, its cells
         # match and prove its neighbours; it keeps its fault either way.
         if self.spans_match(sectors.start, leaves):
-            if self.on_proven:
-                self.on_proven(sectors, known.digests)
+            if taps.on_proven:
+                taps.on_proven(sectors, known.digests)
             return
         failed = self.failed_cells(sectors, leaves)
         if failed is None:
@@ -141,7 +148,7 @@ class Prover:
             verdict = known.unknown * np.uint8(SUSPECT)
             verdict[diagnosis.corrupt] = CORRUPT
             if diagnosis.blamed.any():
-                self.matrix.damaged = True
+                self.matrix.mark_damaged()
         known.state[:] = np.where(known.state, known.state, verdict) if failed_reads else verdict
         if failed is not None and known.unknown.any():
             self._learn_zeros(known)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -13,7 +14,7 @@ from gffs.codes.shiftxor import Bytes
 from gffs.parallel import in_order
 from gffs.proof.digests import DigestSolver
 from gffs.proof.knowledge import Knowledge
-from gffs.proof.prover import Prover
+from gffs.proof.prover import NO_TAPS, Prover, ScanTaps
 from gffs.proof.runs import is_in_doubt, is_quarantined
 from gffs.proof.stripe_memory import StripeMemory
 
@@ -48,10 +49,11 @@ class StripeProver:
         stripes: Iterable[int],
         on_sectors: Callable[[int], None] | None = None,
         with_parity: bool = False,
+        taps: ScanTaps = NO_TAPS,
     ) -> Generator[Knowledge, None, None]:
         """Yields each stripe, settled. What is yielded lasts until the next is asked for."""
         spare: list[Bytes] = []
-        tasks = in_order(self._run, self._tasks(stripes, spare), self._jobs)
+        tasks = in_order(partial(self._run, taps), self._tasks(stripes, spare), self._jobs)
         with closing(tasks):
             for task in tasks:
                 known = task.known
@@ -79,9 +81,9 @@ class StripeProver:
                 last = min(first + count, bundles.stop) - 1
                 yield _Task(known, queue, count, self._layout.bundle(last).stop)
 
-    def _run(self, task: _Task) -> _Task:
+    def _run(self, taps: ScanTaps, task: _Task) -> _Task:
         for bundle in islice(task.queue, task.count):
-            self.prover.prove_into(task.known.part(self._layout.bundle(bundle)))
+            self.prover.prove_into(task.known.part(self._layout.bundle(bundle)), taps)
         return task
 
     def number_of(self, known: Knowledge) -> int:

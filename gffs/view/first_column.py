@@ -1,8 +1,5 @@
 """The second step of a read: the cells of the first column, which are whole spans of sectors."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 
 from gffs import kernels
@@ -10,7 +7,7 @@ from gffs.codes.shiftxor import Bytes
 from gffs.intervals import Intervals
 from gffs.proof.findings import Findings
 from gffs.proof.groups import GroupProver
-from gffs.proof.prover import Prover
+from gffs.proof.prover import Prover, ScanTaps
 from gffs.proof.runs import UNACQUIRED, States, is_quarantined
 from gffs.view.loader import Loader
 
@@ -28,9 +25,9 @@ class FirstColumn:
         prover: Prover,
         groups: GroupProver,
         findings: Findings,
-        withheld: Intervals,
+        refused: Intervals,
     ) -> None:
-        self._withheld = withheld
+        self._refused = refused
         self._cache = cache
         self._prover = prover
         self._groups = groups
@@ -38,6 +35,8 @@ class FirstColumn:
         self._block = prover.matrix.parameters.block_sectors
         self._loader = Loader.of(cache, prover, findings)
         self.loads_in_c = self._loader is not None
+        self.scan_taps = ScanTaps(on_proven=self._loader.keep_pages if self._loader else None)
+        """They keep the digests of the pages that a scan proves, for small reads afterwards."""
 
     def read(self, wanted: range) -> tuple[Bytes, States | None]:
         """These sectors, as `prove_into` gives them, in this thread's scratch buffer."""
@@ -86,14 +85,8 @@ class FirstColumn:
             if self._prover.read(sectors, data) is None and self._proves(sectors, data):
                 self._cache.put(first, data.data, mark)
 
-    @contextmanager
-    def learning_from_a_scan(self) -> Iterator[None]:
-        """Keeps the digests of the pages that a scan proves, for small reads afterwards."""
-        self._prover.on_proven = self._loader.keep_pages if self._loader else None
-        try:
-            yield
-        finally:
-            self._prover.on_proven = None
+    def prime_loader(self) -> None:
+        """Hands the loader as many cells as it can hold."""
         for bundle in self._loader.first_bundles if self._loader else ():
             self._allow_loading(self._prover.layout.bundle(bundle))
 
@@ -106,8 +99,8 @@ class FirstColumn:
         return self._prover.matrix.parameters.span is not None and self._is_plain(sectors)
 
     def _is_plain(self, sectors: range) -> bool:
-        is_withheld = self._withheld.touches(sectors.start, sectors.stop)
-        return not is_withheld and self._findings.state(sectors) is None
+        is_refused = self._refused.touches(sectors.start, sectors.stop)
+        return not is_refused and self._findings.state(sectors) is None
 
     def _proves(self, sectors: range, data: Bytes) -> bool:
         if not self._prover.spans_match(sectors.start, self._prover.hasher.leaves(data)):
@@ -117,7 +110,7 @@ class FirstColumn:
 
     def _by_groups(self, sectors: range, data: Bytes) -> States | None:
         state, size = self._groups.read(sectors, data), self._prover.matrix.parameters.sector_size
-        for start, stop in self._withheld.within(sectors.start, sectors.stop):
+        for start, stop in self._refused.within(sectors.start, sectors.stop):
             rows = slice(start - sectors.start, stop - sectors.start)
             state[rows] = np.where(is_quarantined(state[rows]), state[rows], UNACQUIRED)
             data[rows.start * size : rows.stop * size] = 0

@@ -29,7 +29,7 @@ from gffs.proof.image import scan
 from gffs.proof.image.evidence import Evidence
 from gffs.proof.knowledge import Knowledge
 from gffs.proof.moves import Changes
-from gffs.proof.prover import Prover
+from gffs.proof.prover import NO_TAPS, Prover, ScanTaps
 from gffs.proof.report import Report
 from gffs.proof.runs import Run, Runs, States, is_quarantined, runs_of
 from gffs.proof.stripes import StripeProver
@@ -79,7 +79,7 @@ class View:
         healers: Healers = NO_HEALERS,
         refuse_unacquired: bool = False,
     ) -> None:
-        self.withheld = _unacquired(evidence.matrix) if refuse_unacquired else Intervals()
+        self.refused = _unacquired(evidence.matrix) if refuse_unacquired else Intervals()
         """Sectors that reads treat like quarantined ones, though nothing is found against them."""
         self.evidence = evidence
         self.layout = layout = evidence.matrix.layout
@@ -101,7 +101,7 @@ class View:
         self.stripes = StripeProver(self._prover, jobs)
         self._groups = GroupProver(self.stripes, self.findings)
         self._column = FirstColumn(
-            self.cache, self._prover, self._groups, self.findings, self.withheld
+            self.cache, self._prover, self._groups, self.findings, self.refused
         )
         pace = Pace.of(layout, jobs, self._column.loads_in_c, evidence.source.is_remote)
         self._ahead = ReadAhead(self.cache, self._column, layout, pace)
@@ -109,20 +109,25 @@ class View:
             first, stop = gap.start // self._sector, -(-gap.stop // self._sector)
             self.findings.record_runs(Runs.of([Run(first, stop - first, "missing")]))
 
-    def scan(self, progress: Progress = no_progress, stripes: Iterable[int] | None = None) -> None:
+    def scan(
+        self,
+        progress: Progress = no_progress,
+        stripes: Iterable[int] | None = None,
+        taps: ScanTaps = NO_TAPS,
+    ) -> None:
         """Proves the whole image now, or these stripes, and heals what it can.
 
         Reads are proven all the same.
         """
         stripes = range(self.layout.stripes) if stripes is None else stripes
-        results = scan.scan_with(self.stripes, stripes, progress)
+        results = scan.scan_with(self.stripes, stripes, progress, taps=taps)
         scan.finish(self.stripes, results, self.findings, lambda: progress(self.size, self.size))
 
     def scan_for_serving(self, progress: Progress) -> None:
         """A scan that also prepares the fast path of the reads to come."""
-        with self._column.learning_from_a_scan():
-            self.scan(progress)
-            self._follow_findings()
+        self.scan(progress, taps=self._column.scan_taps)
+        self._follow_findings()
+        self._column.prime_loader()
 
     def sample(self) -> None:
         """Looks at just enough of a local image to tell whether it is the sealed one at all.
@@ -139,9 +144,8 @@ class View:
             findings.record(known.sectors.start, known.state)
             findings.mark_checked(known.sectors)
         if shares_little:
-            findings.looks_displaced = Displacement(self._prover, near=True).is_displaced(findings)
-            is_foreign = self._similarity.is_foreign()
-            findings.likely_other_image = is_foreign and not findings.looks_displaced
+            is_displaced = Displacement(self._prover, near=True).is_displaced(findings)
+            findings.record_hints(is_displaced, self._similarity.is_foreign())
         if not findings.likely_other_image:  # or intact neighbours would be left as suspects
             for known in failed[: 1 if shares_little else None]:
                 self._groups.read(known.sectors, self._prover.buffer(known.sectors))
@@ -155,7 +159,7 @@ class View:
         if not self._prover.is_sealed_as_zeros(bundle):
             self._similarity += similarity(self._prover, self._prover.prove(bundle))
             if not self._similarity.is_foreign():
-                self.findings.likely_other_image = False
+                self.findings.record_hints(self.findings.looks_displaced, is_foreign=False)
 
     def checked(self) -> int:
         """The number of sectors that have been checked."""
@@ -223,7 +227,7 @@ class View:
     def has_quarantine(self, offset: int, length: int) -> bool:
         """Whether a read of these bytes would be refused, by what is known so far."""
         sectors = range(offset // self._sector, -(-(offset + length) // self._sector))
-        if self.withheld.touches(sectors.start, sectors.stop):
+        if self.refused.touches(sectors.start, sectors.stop):
             return True
         parts = () if self.findings.is_clean else cut(sectors, self._parameters.stripe_sectors)
         states = map(self.findings.state, parts)

@@ -13,7 +13,7 @@ from gffs.proof.hints.displacement import Displacement, bridge_gaps
 from gffs.proof.hints.similarity import Similarity, similarity
 from gffs.proof.image.evidence import Evidence
 from gffs.proof.moves import Changes
-from gffs.proof.prover import Prover
+from gffs.proof.prover import NO_TAPS, Prover, ScanTaps
 from gffs.proof.report import Report
 from gffs.proof.runs import is_quarantined
 from gffs.proof.stripes import StripeProver
@@ -43,12 +43,13 @@ def scan_with(
     stripes: Iterable[int],
     progress: Progress = no_progress,
     with_parity: bool = False,
+    taps: ScanTaps = NO_TAPS,
 ) -> Iterator[StripeResult]:
     """The one full scan. A view gives its own prover, and so keeps what the scan learns."""
     matrix, source = prover.prover.matrix, prover.prover.source
     size, sector_size = matrix.layout.size, matrix.parameters.sector_size
     proofs = prover.prove(
-        stripes, lambda n: progress(min(n * sector_size, size), size), with_parity
+        stripes, lambda n: progress(min(n * sector_size, size), size), with_parity, taps
     )
     with closing(proofs):
         for known in proofs:
@@ -91,10 +92,9 @@ def finish(
             settle_zones(prover, findings, pulse)
     changes = Changes(matrix.layout, findings)
     bridge_gaps(prover.prover, changes, pulse)
-    findings.looks_displaced = any(
-        each.how == DISPLACED for each in healers.explanations.merged(changes)
-    ) or Displacement(prover.prover).is_displaced(findings)
-    findings.likely_other_image = alike.is_foreign() and not findings.looks_displaced
+    has_moved = any(each.how == DISPLACED for each in healers.explanations.merged(changes))
+    is_displaced = has_moved or Displacement(prover.prover).is_displaced(findings)
+    findings.record_hints(is_displaced, alike.is_foreign())
 
 
 def conclude(
@@ -104,7 +104,8 @@ def conclude(
 
     def noting_rot() -> Iterator[StripeResult]:
         for result in results:
-            evidence.matrix.damaged = result.matrix_damaged
+            if result.matrix_damaged:
+                evidence.matrix.mark_damaged()
             for flaw in result.container_flaws:
                 if evidence.source.flaws is not None:
                     evidence.source.flaws.add(*flaw)
@@ -122,10 +123,9 @@ def verify(
 ) -> Report:
     """`digests` names the hashes of the whole image to compute in the same pass."""
     prover, layout = Prover(evidence.source, evidence.matrix), evidence.matrix.layout
-    prover.whole = whole = ImageDigests(digests) if digests else None
+    whole = ImageDigests(digests) if digests else None
     stripes, findings = StripeProver(prover, jobs), Findings(layout)
-    results = list(scan_with(stripes, range(layout.stripes), progress))
-    prover.whole = None
+    results = list(scan_with(stripes, range(layout.stripes), progress, taps=ScanTaps(whole)))
     finish(stripes, results, findings, lambda: progress(layout.size, layout.size))
     report = evidence.report(findings)
     if whole is None:
