@@ -25,6 +25,11 @@ class Error(Exception):
 class InputError(Error):
     """The work could not be done: bad usage, or a file that is missing or unusable."""
 
+    def __init__(self, problem: str = "", remedy: str = "") -> None:
+        super().__init__(f"{problem}; {remedy}" if remedy else problem)
+        self.problem = problem
+        """The message without a `remedy` that was given apart, for quoting in another."""
+
 
 class Outage(InputError):
     """The storage as a whole is gone, locked, archived or replaced. That says nothing about any

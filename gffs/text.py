@@ -36,11 +36,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def size_text(size: int) -> str:
+def size_text(size: int, short: bool = False) -> str:
+    """With `short`, a whole number of units has no decimal."""
     if size < 1024:
         return counted(size, "byte")
     power = min((size.bit_length() - 1) // 10, 6)
-    return f"{size / 1024**power:.1f} {'KMGTPE'[power - 1]}iB"
+    return f"{round(size / 1024**power, 1):{'g' if short else '.1f'}} {'KMGTPE'[power - 1]}iB"
 
 
 def exact_time_text(nanoseconds: int) -> str:

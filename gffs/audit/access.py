@@ -48,7 +48,8 @@ class Reader:
 
 
 def _time() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    now = datetime.now(UTC)
+    return f"{now:%Y-%m-%dT%H:%M:%S}.{now.microsecond // 1000:03}Z"
 
 
 @dataclass
@@ -90,7 +91,8 @@ class AccessLog:
 
     def _write(self, entry: Entry) -> None:
         texts = {name: printable(value) for name, value in entry.items() if isinstance(value, str)}
-        line = b"\n" * self._torn + json.dumps({"time": _time()} | entry | texts).encode() + b"\n"
+        start = b"\n" if self._torn else b""
+        line = start + json.dumps({"time": _time()} | entry | texts).encode() + b"\n"
         try:
             while line:
                 line = line[os.write(self._fd, line) :]
@@ -102,8 +104,8 @@ class AccessLog:
         now = time.monotonic()
         self._allowance = min(_BURST, self._allowance + (now - self._allowed_at) * _LINES_A_SECOND)
         self._allowed_at = now
-        allowed = self._allowance >= 1
-        self._allowance -= allowed
+        if allowed := self._allowance >= 1:
+            self._allowance -= 1
         return allowed
 
     def _count(self, key: object, entry: Entry) -> None:

@@ -59,7 +59,7 @@ def rendered(format_: str, report: Report, listing: Listing | None = None) -> It
     """The formats that are bare lists have no room for caveats, so those become warnings."""
     if format_ in ("csv", "mapfile", "badblocks"):
         for caveat in caveats(report, listing):
-            warn(caveat.title[0].lower() + caveat.title[1:])
+            warn(caveat.title)
     return render(format_, report, listing)
 
 

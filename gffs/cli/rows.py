@@ -8,8 +8,8 @@ from gffs.audit.formats.wording import (
     UNVOUCHED,
     acquisition_text,
     scheme,
+    signature_status,
     stamp_text,
-    standing,
     unacquired_text,
 )
 from gffs.cli.console import Rows
@@ -61,7 +61,7 @@ def signer_rows(signers: Iterable[Signer]) -> Rows:
     """The standing comes first: the name is the signer's own claim, and may imitate one."""
     for signer in signers:
         claim = f"{signer.name}, {signer.time}, key {signer.fingerprint}"
-        yield "signed", f"{standing(signer)}: {claim}"
+        yield "signed", f"{signature_status(signer)}: {claim}"
 
 
 def volume_document(volumes: "Iterable[Volume]") -> list[dict[str, object]]:

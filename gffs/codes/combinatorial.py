@@ -44,7 +44,8 @@ class Combinatorial:
             raise InputError(
                 f"no combinatorial code with m={self.hashes}, k={self.weight}: it needs "
                 f"1 <= k < m <= {MAX_HASHES} and C(m,k) <= {MAX_SECTORS:,}, with k C(m,k) <= "
-                f"{MAX_ENTRIES:,}; {nearest(self.hashes, self.weight)}"
+                f"{MAX_ENTRIES:,}",
+                nearest(self.hashes, self.weight),
             )
 
     def __str__(self) -> str:

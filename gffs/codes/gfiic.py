@@ -77,7 +77,7 @@ class Gfiic:
             problem = (
                 f"a group may have {MAX_SECTORS:,} sectors, and {MAX_ENTRIES:,} over all columns"
             )
-        raise InputError(f"no GFIIC with q={q}, d={d}, t={t}: {problem}; {nearest(q, d, t)}")
+        raise InputError(f"no GFIIC with q={q}, d={d}, t={t}: {problem}", nearest(q, d, t))
 
     def __str__(self) -> str:
         return f"GFIIC q={self.order} d={self.dim} t={self.errors}"

@@ -90,9 +90,8 @@ def write_sound_matrix(stripes: StripeProver, out: Output) -> None:
     with DerivedSections(settings_of(lost), prover.hasher, out.name) as derived:
         for stripe in range(layout.stripes):
             record = _stored_record(matrix, stripe)
-            with closing(
-                stripes.prove([stripe] * (not record or bool(lost)), None, True)
-            ) as proofs:
+            due = [stripe] if lost or not record else []
+            with closing(stripes.prove(due, with_parity=True)) as proofs:
                 for known in proofs:
                     _complete_digests(stripes, known)
                     record = record or _computed_record(prover, stripe, known)

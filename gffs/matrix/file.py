@@ -43,7 +43,10 @@ def _shifts(file: Source, headers: list[int], size: int) -> list[int]:
     shifts = []
     for at in headers:
         is_first, is_last = at == 0, at == file.size - frame.SIZE
-        shifts += [at] * (is_first or not is_last) + [at + frame.SIZE - size] * (not is_first)
+        if is_first or not is_last:
+            shifts.append(at)
+        if not is_first:
+            shifts.append(at + frame.SIZE - size)
     return list(dict.fromkeys(shifts))
 
 
@@ -122,7 +125,7 @@ class Matrix:
             )
         elif stripes := sorted(s for s, index in dict(self._rebuilt).items() if index is None):
             sectors = self.layout.stripe(stripes[0])
-            more = f", and of {counted(len(stripes) - 1, 'more stripe')}" * (len(stripes) > 1)
+            more = f", and of {counted(len(stripes) - 1, 'more stripe')}" if stripes[1:] else ""
             lost.append(
                 f"The index of sectors {sectors.start:,} to {sectors.stop - 1:,} is lost{more}. "
                 "Only an intact copy of all those sectors gives it back."

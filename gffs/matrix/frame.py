@@ -49,8 +49,8 @@ class Kind:
                 "empty" if not file.size else f"a gffs {kind.noun}" if kind else "some other file"
             )
             raise InputError(
-                f"{file.name}: not a gffs {self.noun} (it is {what}); "
-                f"check the order of the arguments, or make one with `gffs {self.writer}`"
+                f"{file.name}: not a gffs {self.noun} (it is {what})",
+                f"check the order of the arguments, or make one with `gffs {self.writer}`",
             )
         if len(ends) < 2 or file.size < SIZE:
             raise self.truncated(file)
@@ -69,11 +69,12 @@ class Kind:
     def _too_new(self, file: Source, version: int) -> InputError:
         return InputError(
             f"{file.name}: this {self.noun} has format version {version}, "
-            f"and this gffs reads version {self.version}; upgrade gffs"
+            f"and this gffs reads version {self.version}",
+            "upgrade gffs",
         )
 
     def unusable(self, file: Source, why: str) -> InputError:
-        return InputError(f"{file.name}: unusable {self.noun}: {why}; use another copy of it")
+        return InputError(f"{file.name}: unusable {self.noun}: {why}", "use another copy of it")
 
     def truncated(self, file: Source) -> InputError:
         return self.unusable(file, f"it is truncated at {file.size:,} bytes")

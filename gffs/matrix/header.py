@@ -45,7 +45,7 @@ class Header:
                 *numbers,
                 code.errors,
                 self.layout.size,
-                _DIGEST_PARITY * parameters.digest_parity,
+                _DIGEST_PARITY if parameters.digest_parity else 0,
                 self.root,
                 *(bytes.fromhex(self.digests.get(name, "")) for name in _HASHES),
                 self.notes_digest,
@@ -78,7 +78,7 @@ class Header:
             code = Combinatorial(a, b) if kind else Gfiic(a, b, errors)
             parameters = Parameters(code, sector_size, MODES[mode], _HASHES[algorithm], flags > 0)
         except InputError as error:
-            raise InputError(f"its header is absurd: {str(error).partition(';')[0]}") from None
+            raise InputError(f"its header is absurd: {error.problem}") from None
         named = {name: digests[i].hex() for i, name in enumerate(_HASHES) if present >> i & 1}
         layout = Layout(parameters, size, notes_bytes, unpack_directory(directory))
         header = cls(layout, root, named, notes_digest)

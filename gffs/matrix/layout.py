@@ -27,7 +27,8 @@ def cut(sectors: range, step: int) -> Iterator[range]:
 
 
 def parity_shape(parameters: Parameters, sectors: int) -> Stripe:
-    return Stripe.fitted(sectors, _PARITY_CHUNKS, _PARITY_PACKETS * parameters.digest_parity)
+    packets = _PARITY_PACKETS if parameters.digest_parity else 0
+    return Stripe.fitted(sectors, _PARITY_CHUNKS, packets)
 
 
 @dataclass(frozen=True)

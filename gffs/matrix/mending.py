@@ -109,7 +109,7 @@ class TableMender:
         """Takes the indexes that versions of the image give for a stripe."""
         known = self._options[stripe]
         heard = [*map(sha256, computed)]
-        confirmed = [entry for entry in heard if entry in known[: len(known) * (len(heard) == 1)]]
+        confirmed = heard if len(heard) == 1 and heard[0] in known else []
         options = confirmed or [*heard, *self._mended(stripe, computed), *known]
         self._options[stripe] = list(dict.fromkeys(options))
 

@@ -35,13 +35,13 @@ class Parameters:
     def __post_init__(self) -> None:
         if self.sector_size not in SECTOR_SIZES:
             raise InputError(
-                f"sector size {self.sector_size} is not possible; "
-                "use a power of two from 512 to 65536"
+                f"sector size {self.sector_size} is not possible",
+                "use a power of two from 512 to 65536",
             )
         if self.mode not in MODES:
-            raise InputError(f"unknown mode {self.mode!r}; use {' or '.join(MODES)}")
+            raise InputError(f"unknown mode {self.mode!r}", f"use {' or '.join(MODES)}")
         if self.hash not in HASH_SIZES:
-            raise InputError(f"unknown hash {self.hash!r}; use one of {', '.join(HASH_SIZES)}")
+            raise InputError(f"unknown hash {self.hash!r}", f"use one of {', '.join(HASH_SIZES)}")
         code, most = self.code, self._most_sectors
         if code.sectors > most:
             if isinstance(code, Gfiic):
@@ -50,7 +50,8 @@ class Parameters:
                 nearest = combinatorial.nearest(code.hashes, code.weight, most)
             raise InputError(
                 f"{code} makes groups of {size_text(code.sectors * self.sector_size)}, and "
-                f"{self.mode} mode allows {size_text(most * self.sector_size)}; {nearest}"
+                f"{self.mode} mode allows {size_text(most * self.sector_size)}",
+                nearest,
             )
 
     def __str__(self) -> str:

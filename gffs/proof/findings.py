@@ -141,7 +141,7 @@ class Findings:
                 self._unchecked[stripe] = bytearray(b"\1" * blocks)
             if (unchecked := self._unchecked[stripe]) is None:
                 return
-            short = -len(sectors) % self._block * unchecked[stop - 1]
+            short = -len(sectors) % self._block if unchecked[stop - 1] else 0
             if newly := unchecked.count(1, first, stop):
                 self.checked += newly * self._block - short
                 self._note_the_time()

@@ -264,7 +264,8 @@ class Prover:
         if offer is not None:
             for rows, data, digests, present in self._candidates(offer, known, wanted):
                 theirs[rows][present], offered[rows] = digests[present], present
-                parts += [(rows, data)] * direct
+                if direct:
+                    parts.append((rows, data))
         if offer is None or (offered & known.unknown).any():
             if direct:  # cells need bytes: the best that there are for the known sectors
                 leaves = self.buffer(known.sectors)

@@ -58,7 +58,7 @@ class Report:
     time_stamp: TimeStamp | None = None
 
     @property
-    def _differing_digests(self) -> list[str]:
+    def differing_digests(self) -> list[str]:
         computed = self.computed_digests or {}
         return [name for name, value in computed.items() if self.digests.get(name, value) != value]
 
@@ -80,7 +80,7 @@ class Report:
     @property
     def verdict(self) -> str:
         """About the image alone: `intact`, `damaged` or `partial`."""
-        if self.quarantined or self.healed or self.extra_bytes or self._differing_digests:
+        if self.quarantined or self.healed or self.extra_bytes or self.differing_digests:
             return "damaged"
         return "intact" if self.checked == self.sectors else "partial"
 

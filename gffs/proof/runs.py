@@ -112,7 +112,7 @@ class Runs(Sequence[Run]):
         return len(self) == len(other) and all(a == b for a, b in zip(self, other, strict=True))
 
     def __repr__(self) -> str:
-        return f"[{', '.join(map(repr, self[:20]))}{', ...' * (len(self) > 20)}]"
+        return f"[{', '.join(map(repr, self[:20]))}{', ...' if len(self) > 20 else ''}]"
 
 
 def changes(state: States) -> Numbers:

@@ -102,7 +102,7 @@ class ShareHeader:
                 f"cannot make {count} shares of which {need} are needed; "
                 f"name up to {MAX_SHARES} shares, and give --need from 1 to their number"
             )
-        stream, overhead = contents.image_at + size, secret.OVERHEAD * is_secret
+        stream, overhead = contents.image_at + size, secret.OVERHEAD if is_secret else 0
         stripes = -(-stream // (need * _LENGTH * SYMBOL - overhead))
         length = -(-(-(-stream // stripes) + overhead) // (need * SYMBOL))
         if is_secret:
@@ -156,7 +156,7 @@ class ShareHeader:
     @property
     def payload(self) -> int:
         """The bytes of the stream in one stripe."""
-        return self.need * self.length * SYMBOL - secret.OVERHEAD * self.secret
+        return self.need * self.length * SYMBOL - (secret.OVERHEAD if self.secret else 0)
 
     @property
     def stripes(self) -> int:

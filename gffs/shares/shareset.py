@@ -19,7 +19,15 @@ from gffs.text import counted
 _LOCKS = 64
 _MOST_SETS = 2000
 _MOST_READINGS = 40
-_NAME = "the shares"
+
+
+class _Undecodable(Missing):
+    """A lost stripe is a gap, so that the stripes around it stay of use to a healer."""
+
+    def __init__(self, stripe: int, payload: int, why: str) -> None:
+        problem = f"stripe {stripe} of the shares cannot be decoded: {why}"
+        ReadError.__init__(self, problem, "add other shares")
+        self.gap = range(stripe * payload, (stripe + 1) * payload)
 
 
 class ShareSet:
@@ -70,7 +78,7 @@ class ShareSet:
             whole = file.size == header.file_size and _has_both_headers(file, header)
         except InputError as error:
             self.damaged[shown(location)] = 0
-            return str(error).partition(";")[0]
+            return error.problem
         if self._shares and header.numbered(0) != self.header.numbered(0):
             differs = header.seal != self.header.seal and header.seal and self.header.seal
             raise InputError(
@@ -114,7 +122,7 @@ class ShareSet:
             if (data := self._opened(stripe, self._decode(stripe, each))) is not None:
                 return data
             self.disputed.add(stripe)
-        raise self._gap(stripe, "a share has been altered there")
+        raise _Undecodable(stripe, self.header.payload, "a share has been altered there")
 
     def _opened(self, stripe: int, chunks: Bytes) -> Bytes | None:
         header, data = self.header, chunks.reshape(-1)
@@ -152,7 +160,7 @@ class ShareSet:
 
     def _decode(self, stripe: int, reading: int) -> Bytes:
         if reading and stripe in self._lost:  # reading 0 has tried every set
-            raise self._gap(stripe, "too few shares are good there")
+            raise _Undecodable(stripe, self.header.payload, "too few shares are good there")
         header, shape = self.header, self.header.shape
         rows = np.empty((header.need, header.length, SYMBOL), np.uint8)
         held: dict[int, int] = {}
@@ -176,16 +184,10 @@ class ShareSet:
                 return rows.reshape(-1, SYMBOL)
         self._lost.add(stripe)
         names = ", ".join(self._shares[number][1].name for number in sorted(failed))
-        error = self._gap(stripe, f"it needs {header.need} good shares, and is damaged in {names}")
+        why = f"it needs {header.need} good shares, and is damaged in {names}"
+        error = _Undecodable(stripe, header.payload, why)
         self.loss = str(error)
         raise error
-
-    def _gap(self, stripe: int, why: str) -> Missing:
-        """A lost stripe is a gap, so that the stripes around it stay of use to a healer."""
-        payload = self.header.payload
-        error = Missing(_NAME, range(stripe * payload, (stripe + 1) * payload))
-        error.args = (f"stripe {stripe} of the shares cannot be decoded: {why}; add other shares",)
-        return error
 
     def check(self, stripe: int, proven: Bytes) -> None:
         """Reads all that every share stores of a stripe, and notes each share that differs from

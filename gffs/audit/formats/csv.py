@@ -1,5 +1,6 @@
 """The runs as CSV. With a listing, the column `record` tells them from the rows that it adds."""
 
+import json
 from collections.abc import Iterator, Mapping
 
 from gffs.audit.formats.extents import Extent, areas_in, extents
@@ -61,7 +62,7 @@ def _harm(file: AffectedFile) -> dict[str, object]:
     row = {n: getattr(file, n) for n in ("damaged_bytes", "healed_bytes", "metadata", "slack")}
     for name, ranges in (("damaged", file.damaged), ("healed", file.healed)):
         shown = " ".join(f"{each.offset}+{each.length}" for each in ranges[:_MOST_RANGES])
-        row[name] = shown + " ..." * (len(ranges) > _MOST_RANGES)
+        row[name] = f"{shown} ..." if len(ranges) > _MOST_RANGES else shown
     if filler := " ".join(f"{e.offset}+{e.length}" for e in file.unacquired[:_MOST_RANGES]):
         row |= {"status": "unacquired", "note": f"filler at {filler}"}
     return row
@@ -75,6 +76,6 @@ def _field(value: object) -> str:
     if value is None:
         return ""
     if not isinstance(value, str):
-        return str(value).lower()
+        return json.dumps(value)
     cell = csv_cell(value)
     return '"' + cell.replace('"', '""') + '"' if "," in cell or '"' in cell else cell

@@ -66,9 +66,8 @@ def _summary(report: Report, listing: Listing | None) -> Iterator[str]:
     remarks = [f"{each.title}. {each.text}" for each in wording.caveats(report, None)]
     if note := report.notes.get("acquisition"):
         remarks.append(f"{wording.acquisition_text(note, report.computed_digests or {})}.")
-    for remark in filter(
-        None, (*remarks, wording.digests_aside(report), wording.notes_aside(report))
-    ):
+    remarks += filter(None, (wording.digests_aside(report), wording.notes_aside(report)))
+    for remark in remarks:
         yield _element(2, "gffs:remark", remark)
     for means in report.authenticated_by:
         yield _element(2, "gffs:authenticated_by", means)

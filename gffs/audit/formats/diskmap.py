@@ -50,7 +50,7 @@ def _before(runs: Runs, edges: Numbers) -> Numbers:
 
 
 def row_start(report: Report, row: list[Tile]) -> str:
-    return size_text(row[0].first * report.sector_size).replace(".0 ", " ")
+    return size_text(row[0].first * report.sector_size, short=True)
 
 
 def legend(report: Report, rows: list[list[Tile]]) -> dict[str, str]:

@@ -19,6 +19,7 @@ OPEN_ROWS = 200
 FOLDED_ROWS = 1000
 MOST_ROWS = 200_000
 
+_HEADINGS = {"file": "Files", "run": "Runs"}
 _MAP_ROWS = 8
 _PITCH = 12
 _MARGIN = 62
@@ -52,17 +53,24 @@ image was a true copy when it was sealed.</p>
 
 
 def render(report: Report, listing: Listing | None) -> Iterator[str]:
+    sections: list[tuple[str, str, str, Iterable[str]]] = []  # anchor, link, heading, content
+    if report.sectors:
+        sections.append(("map", "Map", "Map of the disk", _map(report)))
+    if listing is not None:
+        sections.append(("files", "Files", "Affected files", _files(report, listing)))
+    if has_runs(report):
+        sections.append(("runs", "Sectors", "Affected sectors", _runs(report, listing)))
+    sections.append(("case", "Image and case", "Image and case", _details(report)))
+    sections.append(("seal", "Seal and signatures", "Seal and signatures", _seal(report)))
+    sections.append(("method", "Method", "Method", [_METHOD]))
     yield _head(report)
     yield from _verdict(report, listing)
-    if report.sectors:
-        yield from _section("map", "Map of the disk", _map(report))
-    if listing is not None:
-        yield from _section("files", "Affected files", _files(report, listing))
-    if has_runs(report):
-        yield from _section("runs", "Affected sectors", _runs(report, listing))
-    yield from _section("case", "Image and case", _details(report))
-    yield from _section("seal", "Seal and signatures", _seal(report))
-    yield from _section("method", "Method", [_METHOD])
+    links = (f'<a href="#{anchor}">{link}</a>' for anchor, link, *_ in sections)
+    yield f"<nav>{' '.join(links)}</nav>\n"
+    for anchor, _, heading, content in sections:
+        yield f'<section id="{anchor}">\n<h2>{heading}</h2>\n'
+        yield from content
+        yield "</section>\n"
     yield "</main>\n</body>\n</html>\n"
 
 
@@ -88,12 +96,6 @@ def _head(report: Report) -> str:
 """
 
 
-def _section(name: str, title: str, content: Iterable[str]) -> Iterator[str]:
-    yield f'<section id="{name}">\n<h2>{title}</h2>\n'
-    yield from content
-    yield "</section>\n"
-
-
 def _verdict(report: Report, listing: Listing | None) -> Iterator[str]:
     case = report.notes.get("case")
     about = filter(None, (report.image, case and f"Case {case}", report.time))
@@ -104,16 +106,6 @@ def _verdict(report: Report, listing: Listing | None) -> Iterator[str]:
     yield f'<p id="verdict" class="{tone}">{markup(wording.verdict_sentence(report))}</p>\n'
     for caveat in wording.caveats(report, listing):
         yield f'<p class="caveat"><b>{markup(caveat.title)}.</b> {markup(caveat.text)}</p>\n'
-    anchors = {
-        "map": "Map" * bool(report.sectors),
-        "files": "Files" * (listing is not None),
-        "runs": "Sectors" * has_runs(report),
-        "case": "Image and case",
-        "seal": "Seal and signatures",
-        "method": "Method",
-    }
-    links = (f'<a href="#{name}">{label}</a>' for name, label in anchors.items() if label)
-    yield f"<nav>{' '.join(links)}</nav>\n"
 
 
 def _map(report: Report) -> Iterator[str]:
@@ -136,7 +128,7 @@ def _map(report: Report) -> Iterator[str]:
     step = rows[0][0].count
     yield (
         f"<span>A square is {counted(step, 'sector')} ({size_text(step * report.sector_size)})"
-        f"{'; one affected sector marks it' * (step > 1)}.</span>\n</figcaption>\n</figure>\n"
+        f"{'; one affected sector marks it' if step > 1 else ''}.</span>\n</figcaption>\n</figure>\n"
     )
 
 
@@ -155,7 +147,7 @@ def _files(report: Report, listing: Listing) -> Iterator[str]:
 
 
 def _file_row(file: AffectedFile) -> Row:
-    inode = f"{file.inode}{' (deleted)' * file.deleted}"
+    inode = f"{file.inode} (deleted)" if file.deleted else str(file.inode)
     volume = wording.volume_name(file.volume)
     return volume, inode, f"{file.size:,}", wording.harm(file), wording.file_name(file)
 
@@ -190,7 +182,7 @@ def _folded(noun: str, heads: Row, sides: str, rows: Iterator[Row], total: int) 
     starts = [OPEN_ROWS, *range(FOLDED_ROWS, held, FOLDED_ROWS)]
     for start, stop in zip(starts, [*starts[1:], held], strict=True):
         lines = tables.aligned([heads, *islice(rows, stop - start)], sides)
-        yield f"<details><summary>{noun.title()}s {start + 1:,} to {stop:,}</summary>\n<pre>"
+        yield f"<details><summary>{_HEADINGS[noun]} {start + 1:,} to {stop:,}</summary>\n<pre>"
         yield from (f"{markup(line)}\n" for line in lines)
         yield "</pre></details>\n"
     yield "</details>\n"
@@ -210,7 +202,7 @@ def _details(report: Report) -> Iterator[str]:
 
 
 def _aside(text: str) -> str:
-    return f'<p class="aside">{markup(text)}</p>\n' * bool(text)
+    return f'<p class="aside">{markup(text)}</p>\n' if text else ""
 
 
 def _facts(facts: Iterable[tuple[str, str]], name: str = "facts") -> str:
@@ -219,13 +211,12 @@ def _facts(facts: Iterable[tuple[str, str]], name: str = "facts") -> str:
 
 
 def _seal(report: Report) -> Iterator[str]:
-    stamp = [("Time stamp", wording.stamp_text(report.time_stamp))] * bool(report.time_stamp)
-    yield _facts([("Authenticated", wording.authentication(report)), *stamp])
+    yield _facts(wording.trust_facts(report))
     yield _facts(wording.seal_facts(report), "hashes")
     yield _aside(wording.digests_aside(report))
     if not report.signers:
         yield "<p>No signature was found.</p>\n"
         return
-    rows = ((s.name, s.time, s.fingerprint, wording.standing(s)) for s in report.signers)
+    rows = ((s.name, s.time, s.fingerprint, wording.signature_status(s)) for s in report.signers)
     yield _table("signers", ("Signer", "Signed at", "Key fingerprint", "Signature"), rows)
     yield '<p class="aside">A name and a time are the signer\'s own statement.</p>\n'

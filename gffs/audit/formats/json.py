@@ -17,10 +17,8 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     document = _strict(report.outline())
     document["notes"] = _strict(report.notes)
     # A signer has no room for another key, and the signature file holds the exact name.
-    document["signers"] = [_strict(signer, exact=False) for signer in document["signers"]]
-    document["container_damage"] = [_strict(f, exact=False) for f in document["container_damage"]]
-    acquired = document["acquisition_digests"]
-    document["acquisition_digests"] = [_strict(each, exact=False) for each in acquired]
+    for key in ("signers", "container_damage", "acquisition_digests"):
+        document[key] = [_strict(each, exact=False) for each in document[key]]
     document["explained"] = map(json.dumps, document["explained"])
     spans = (f'{{"first": {run.first}, "count": {run.count}}}' for run in report.unacquired)
     document["unacquired"] = spans

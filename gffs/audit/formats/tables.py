@@ -14,7 +14,8 @@ RUN_SIDES = ">>><<"
 
 def run_rows(report: Report, listing: Listing | None) -> Iterator[Row]:
     """The headings, and then each run."""
-    yield ["First sector", "Count", "Byte offset", "Finding"] + ["Holds"] * (listing is not None)
+    heads = ["First sector", "Count", "Byte offset", "Finding"]
+    yield heads if listing is None else [*heads, "Holds"]
     for run in extents(report):
         finding = f"{run.reason}, healed" if run.healed else run.reason
         row = [str(run.first), str(run.sectors), str(run.offset), finding]

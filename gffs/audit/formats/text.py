@@ -37,12 +37,11 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
 
 def _facts(report: Report) -> Iterator[str]:
     facts = wording.image_facts(report) + wording.case_facts(report) + wording.seal_facts(report)
-    facts.append(("Authenticated", wording.authentication(report)))
-    facts += [("Time stamp", wording.stamp_text(report.time_stamp))] * bool(report.time_stamp)
+    facts += wording.trust_facts(report)
     for signer in report.signers:
         # The standing comes first: the name is the signer's own claim, and may imitate one.
         claim = printable(", ".join(filter(None, (signer.name, signer.time))))
-        facts.append(("Signature", f"{wording.standing(signer)}: {claim}"))
+        facts.append(("Signature", f"{wording.signature_status(signer)}: {claim}"))
         if signer.fingerprint:
             facts.append(("  key", printable(signer.fingerprint)))
     yield from aligned(facts, "<<")
@@ -75,10 +74,10 @@ def _files(report: Report, listing: Listing) -> Iterator[str]:
     yield f"{counted(len(listing.files), 'affected file')}:"
     for file in listing.files[:_MOST_FILES]:
         about = [wording.volume_name(file.volume), f"inode {file.inode}", size_text(file.size)]
+        if file.deleted:
+            about.append("deleted")
         yield f"  {wording.file_name(file)}"
-        yield f"    {', '.join(filter(None, [*about, 'deleted' * file.deleted]))}: " + wording.harm(
-            file
-        )
+        yield f"    {', '.join(filter(None, about))}: {wording.harm(file)}"
     yield from _more(len(listing.files) - _MOST_FILES, "file")
 
 

@@ -60,8 +60,9 @@ class Caveat:
 
 def verdict_sentence(report: Report) -> str:
     """The verdict in plain words."""
-    container = " Its container is damaged." * bool(report.container_damage)
-    return _about_image(report) + container + " The matrix file is damaged." * report.matrix_damaged
+    container = " Its container is damaged." if report.container_damage else ""
+    matrix = " The matrix file is damaged." if report.matrix_damaged else ""
+    return _about_image(report) + container + matrix
 
 
 def _about_image(report: Report) -> str:
@@ -92,7 +93,7 @@ def _about_image(report: Report) -> str:
     found = " and ".join(findings) if len(findings) < 3 else "{}, {} and {}".format(*findings)
     if report.likely_other_image:
         return f"The matrix most likely belongs to another image: {found}."
-    looks = ", and looks displaced" * report.looks_displaced
+    looks = ", and looks displaced" if report.looks_displaced else ""
     return f"The image is damaged{looks}: {found}.{_remainder(report, bad + healed)}"
 
 
@@ -105,13 +106,18 @@ def _remainder(report: Report, affected: int) -> str:
         return ""
     which = f"The other {rest:,}" if affected else f"The {counted(rest, 'sealed sector')}"
     if report.source_changed:
-        was = "was" if rest == 1 else "were"
-        return f" {which} {was} unchanged when read, but the image has been written to since."
+        return (
+            f" {which} {_was(rest)} unchanged when read, but the image has been written to since."
+        )
     return f" {which} {_be(rest)} proven unchanged."
 
 
 def _be(count: int) -> str:
     return "is" if count == 1 else "are"
+
+
+def _was(count: int) -> str:
+    return "was" if count == 1 else "were"
 
 
 def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
@@ -133,8 +139,9 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
             "alone, and lists what remains.",
         )
     if flaws := [printable(f"{f.segment}: {f.problem}.") for f in report.container_damage]:
-        rest = f" --format json has {len(flaws) - _MOST_GAPS:,} more." * (len(flaws) > _MOST_GAPS)
-        yield Caveat("The container is damaged", " ".join(flaws[:_MOST_GAPS]) + rest)
+        if (more := len(flaws) - _MOST_GAPS) > 0:
+            flaws[_MOST_GAPS:] = [f"--format json has {more:,} more."]
+        yield Caveat("The container is damaged", " ".join(flaws))
     if report.source_changed:
         yield Caveat(
             "The source has been written to since it was opened",
@@ -148,8 +155,7 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
             "bytes. Those that were quarantined stay listed so, even if they can be read again.",
         )
     yield from _acquisition_caveats(report)
-    computed = report.computed_digests or {}
-    if differing := [name for name in computed if _matches_sealed(report, name) is False]:
+    if differing := report.differing_digests:
         yield Caveat(
             f"The {' and the '.join(differing)} of the whole image changed",
             "The value computed now is not the one that was recorded at sealing.",
@@ -194,7 +200,7 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
             "was not written to.",
         )
     if listing is not None and listing.incomplete:
-        reasons = [printable(each).rstrip(".") + "." for each in listing.incomplete[:_MOST_GAPS]]
+        reasons = [printable(each) for each in listing.incomplete[:_MOST_GAPS]]
         if more := len(listing.incomplete) - len(reasons):
             reasons.append(f"--format json has {counted(more, 'more reason')}.")
         yield Caveat("The list of files is incomplete", " ".join(reasons))
@@ -251,12 +257,12 @@ def case_facts(report: Report) -> list[tuple[str, str]]:
 
 
 def image_facts(report: Report) -> list[tuple[str, str]]:
-    size = counted(report.size, "byte") + f" ({size_text(report.size)})" * (report.size >= 1024)
+    rounded = f" ({size_text(report.size)})" if report.size >= 1024 else ""
     return _given(
         [
             ("Image", report.image),
             ("Source", report.source),
-            ("Size", size),
+            ("Size", counted(report.size, "byte") + rounded),
             ("Sectors", f"{report.sectors:,}, each of {report.sector_size:,} bytes"),
             ("Matrix", report.matrix),
             ("Scheme", scheme(report.parameters)),
@@ -272,23 +278,21 @@ def _period(report: Report) -> str:
     return start if start == end else f"between {start} and {end}"
 
 
-def _matches_sealed(report: Report, name: str) -> bool | None:
-    if name not in report.digests:
-        return None
-    return report.digests[name] == (report.computed_digests or {})[name]
-
-
 def _computed(report: Report) -> Iterator[tuple[str, str, str]]:
     """Each hash that was computed now: its name, its value, and how it compares."""
     for name, value in (report.computed_digests or {}).items():
-        sealed = _matches_sealed(report, name)
         acquired = [each.matches_now for each in report.acquisition_digests if each.name == name]
         results = []
-        if sealed is not None:
-            results.append("matches" if sealed else "DIFFERS from the sealed one")
+        if (sealed := report.digests.get(name)) is not None:
+            results.append("matches" if sealed == value else "DIFFERS from the sealed one")
         if acquired:
             results.append(f"{'matches' if all(acquired) else 'DIFFERS from'} the acquisition hash")
         yield name, value, "; ".join(results) or "none was sealed to compare it with"
+
+
+def trust_facts(report: Report) -> list[tuple[str, str]]:
+    stamp = stamp_text(report.time_stamp)
+    return _given([("Authenticated", authentication(report)), ("Time stamp", stamp)])
 
 
 def seal_facts(report: Report) -> list[tuple[str, str]]:
@@ -301,7 +305,7 @@ def digests_aside(report: Report) -> str:
     """Says which hashes were only copied from the matrix; empty if none."""
     names = [name for name in report.digests if name not in (report.computed_digests or {})]
     which = printable(" and ".join(names))
-    return f"The sealed {which} {'was' if len(names) == 1 else 'were'} {RECORDED}." * bool(names)
+    return f"The sealed {which} {_was(len(names))} {RECORDED}." if names else ""
 
 
 def notes_aside(report: Report) -> str:
@@ -318,7 +322,7 @@ def scheme(given: Mapping[str, object]) -> str:
     ]
     words = [f"{given['code']} ({', '.join(shape)})"] if "code" in given else []
     words += [str(given[name]) for name in ("mode", "hash") if name in given]
-    return ", ".join(words + ["digest parity"] * bool(given.get("digest_parity")))
+    return ", ".join([*words, "digest parity"] if given.get("digest_parity") else words)
 
 
 def authentication(report: Report) -> str:
@@ -342,7 +346,7 @@ def stamp_text(stamp: TimeStamp | None) -> str:
     return printable(f"{how}: {stamp.time}, by {stamp.authority}")
 
 
-def standing(signer: Signer) -> str:
+def signature_status(signer: Signer) -> str:
     if not signer.valid:
         return "INVALID"
     return "valid and trusted" if signer.trusted else "valid, but the key is not trusted"
@@ -353,7 +357,7 @@ def explanation_lines(report: Report, most: int = _MOST_GAPS) -> list[str]:
     ranked = sorted(report.explained, key=lambda each: each.how in (ZEROS, ONES))
     lines = [_in_words(each, report) for each in ranked[:most]]
     more = len(ranked) - most
-    return lines + [f"... and {more:,} more; --format json lists them all"] * (more > 0)
+    return [*lines, f"... and {more:,} more; --format json lists them all"] if more > 0 else lines
 
 
 def _in_words(run: Explanation, report: Report) -> str:
@@ -370,9 +374,9 @@ def _in_words(run: Explanation, report: Report) -> str:
         count = abs(details.get("sectors", details["shift"]))
         distance = f"one {unit}" if count == 1 else counted(count, unit)
         side = "late" if details["shift"] > 0 else "early"
-        return f"{which} stand{'s' * (run.count == 1)} {distance} {side}"
+        return f"{which} {'stands' if run.count == 1 else 'stand'} {distance} {side}"
     if run.how in (ZEROS, ONES):
-        return f"{which} {'was' if run.count == 1 else 'were'} {run.how}"
+        return f"{which} {_was(run.count)} {run.how}"
     if "shift" not in details:
         place = "elsewhere"
     elif details["shift"] % report.sector_size:
@@ -411,8 +415,8 @@ def harm(file: AffectedFile) -> str:
         )
         if ranges
     ]
-    others = " and ".join(["metadata"] * file.metadata + ["slack"] * file.slack)
-    if others:
+    touched = {"metadata": file.metadata, "slack": file.slack}
+    if others := " and ".join(name for name in touched if touched[name]):
         parts.append(others if parts else f"{others} only")
     return "; ".join(parts)
 
@@ -428,15 +432,16 @@ def contents(areas: Sequence[Area], listing: Listing) -> str:
     for area in areas:
         for file in (listing.files[number] for number in area.files):
             prefix = "" if area.kind == "content" else f"{area.kind} of "
-            things[prefix + file_name(file) + " (deleted)" * file.deleted] = None
+            things[prefix + file_name(file) + (" (deleted)" if file.deleted else "")] = None
         if not area.files:
             volume = volume_name(area.volume) if area.volume else ""
-            things[_KINDS.get(area.kind, area.kind) + f" ({volume})" * bool(volume)] = None
+            things[_KINDS.get(area.kind, area.kind) + (f" ({volume})" if volume else "")] = None
     return _some(list(things)[:_MOST_NAMED], len(things), "; ")
 
 
 def _some(named: list[str], total: int, separator: str) -> str:
-    return separator.join(named) + f" and {total - len(named):,} more" * (total > len(named))
+    more = total - len(named)
+    return separator.join(named) + (f" and {more:,} more" if more else "")
 
 
 def no_files(report: Report, listing: Listing) -> str:

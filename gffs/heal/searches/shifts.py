@@ -86,11 +86,13 @@ class Shifts:
 
     def _by_spans(self, known: Knowledge, cells: Bytes) -> Iterator[Offer]:
         misses = 0
-        self._credit += _PROBES_A_BUNDLE * (known.sectors.start not in self._visited)
+        if known.sectors.start not in self._visited:
+            self._credit += _PROBES_A_BUNDLE
         for number, sectors in self._lost_spans(known):
             for shift in self._candidates(sectors, misses):
                 if self._holds(shift, sectors, cells[number]):
-                    self._credit += _PROBES_A_FIND * (shift not in self._ever)
+                    if shift not in self._ever:
+                        self._credit += _PROBES_A_FIND
                     self._note(shift)
                     misses = 0
                     yield self._moved(shift)

@@ -37,6 +37,10 @@ class Section:
         return cls(name, len(content), True, digest=hashlib.sha256(content).digest())
 
     @property
+    def copies(self) -> int:
+        return 2 if self.is_attached else 1
+
+    @property
     def pages(self) -> int:
         return -(-self.length // PAGE)
 
@@ -57,10 +61,7 @@ class Section:
 
 
 def pack_directory(sections: Sequence[Section]) -> bytes:
-    slots = (
-        _SLOT.pack(each.name.encode(), 1 + each.is_attached, each.setting, each.length, each.digest)
-        for each in sections
-    )
+    slots = (_SLOT.pack(s.name.encode(), s.copies, s.setting, s.length, s.digest) for s in sections)
     return b"".join(slots).ljust(DIRECTORY_BYTES, b"\0")
 
 
