@@ -73,15 +73,6 @@ class Stripe:
         usable = np.ones(self.symbols, bool) if usable is None else usable
         return Schedule.of(lost, self.equations(lost), usable)
 
-    def peel(self, syndrome: Bytes, steps: Schedule) -> tuple[Numbers, Bytes]:
-        """Follows a schedule, and returns the recovered symbols' numbers, rising, and values.
-
-        `syndrome` is the parity with every symbol that is not lost encoded back out of it. It is
-        updated in place, so peeling can go on once more symbols are known.
-        """
-        order = np.argsort(steps.solved)
-        return steps.solved[order], steps.follow(syndrome)[order]
-
     def likely_errors(
         self, syndrome: Bytes, doubted: Numbers, usable: Mask
     ) -> tuple[Numbers, Bytes]:

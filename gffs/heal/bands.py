@@ -81,9 +81,8 @@ class _Rebuilt:
         present = []
         for part in cut(range(first, first - (-len(out) // sector_size)), self._bundle):
             room = out[(part.start - first) * sector_size :][: len(part) * sector_size]
-            present.append(
-                self._patch(part.start // self._bundle).fill(part.start, room, sector_size)
-            )
+            patch = self._patch(part.start // self._bundle)
+            present.append(patch.fill(part.start, room, sector_size))
         return np.concatenate(present)
 
 
@@ -96,9 +95,8 @@ class _Blind:
         self._healer = healer
 
     def fill(self, first: int, out: Bytes, sector_size: int) -> Mask:
-        self._healer.decode_for(
-            Intervals([first], [first - (-len(out) // sector_size)]), anew=False
-        )
+        stop = first - (-len(out) // sector_size)
+        self._healer.decode_for(Intervals([first], [stop]), anew=False)
         return self._healer.rebuilt.fill(first, out, sector_size)
 
 
@@ -132,9 +130,8 @@ class BandHealer:
         self._is_foreign = is_foreign
         is_first, has_news = self._prepared_at < 0, self._prepared_at != self._decodings
         self._prepared_at = self._decodings
-        return is_first or (
-            has_news and len(self._attempts) > 1 and self._reader.layout.stripes > 1
-        )
+        spans_bands = len(self._attempts) > 1 and self._reader.layout.stripes > 1
+        return is_first or (has_news and spans_bands)
 
     def retry(self, known: Knowledge) -> bool:
         settled = Intervals.where(~is_quarantined(known.state)).scaled(1, known.sectors.start)
@@ -156,17 +153,14 @@ class BandHealer:
                 last, asked = self._attempts.get(band), wanted & own
                 is_stale = last and (last.is_due or time.monotonic() > last.good_until)
                 if asked and (not last or is_stale or (anew and asked - last.lost)):
-                    self._attempts[band] = attempt = self._decode(
-                        band, last.count + 1 if last else 1
-                    )
+                    count = last.count + 1 if last else 1
+                    self._attempts[band] = attempt = self._decode(band, count)
                     attempt.lost |= asked
                     self._decodings += 1
 
     def _best(self, sectors: range) -> tuple[Bytes, States | None]:
         """Sectors of one bundle: healed where they can be, and as they are where not."""
-        reader, block = self._reader, self._parameters.block_sectors
-        blocks = range(sectors.start // block * block, -(-sectors.stop // block) * block)
-        blocks = range(blocks.start, min(blocks.stop, reader.layout.sectors))
+        reader, blocks = self._reader, self._reader.layout.blocks_around(sectors)
         data, where = reader.buffer(blocks), reader.layout.bytes_of(sectors)
         wanted = data[where.start - blocks.start * self._parameters.sector_size :][: len(where)]
         is_read = self._parameters.span is not None and reader.read(blocks, data) is None
@@ -175,7 +169,7 @@ class BandHealer:
         known = reader.prove(sectors.start // self._parameters.bundle_sectors)
         self._memory.apply_to(known)
         reader.improve(known)
-        if self._attempts and known.standing[1]:
+        if self._attempts and known.unresolved.quarantined:
             reader.try_offer(known, self.rebuilt)
             reader.improve(known)
         return wanted, reader.fetch(known.part(sectors), wanted)

@@ -45,8 +45,7 @@ def _stored_record(matrix: Matrix, stripe: int) -> PackedRecord | None:
 
 
 def _cells(prover: Prover, known: Knowledge) -> Bytes | None:
-    bundle = known.sectors.start // prover.matrix.parameters.bundle_sectors
-    if (stored := prover.matrix.cells(bundle)) is not None or known.unknown.any():
+    if (stored := prover.sealed_cells(known)) is not None or known.unknown.any():
         return stored
     if not prover.hasher.direct:
         return prover.hasher.cells(known.digests)

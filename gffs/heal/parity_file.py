@@ -133,9 +133,8 @@ class ParityHeader(ABC):
             stored = np.empty((len(some), step), np.uint8)
             read_sectors(file, self._record_at(band) + first * step, stored.ravel(), 512)
             some[:] = stored[:, :-CHECK]
-            good[first:][: len(some)] = (self._checks(band, first, some) == stored[:, -CHECK:]).all(
-                1
-            )
+            matches = self._checks(band, first, some) == stored[:, -CHECK:]
+            good[first:][: len(some)] = matches.all(axis=1)
         return parity, np.repeat(good, self._page // self.symbol)[: self.shape(band).symbols]
 
 
@@ -165,14 +164,12 @@ class StripedHeader(ParityHeader):
         return Stripe.fitted(sectors, self.short_chunks, self.short_packets)
 
     def parts(self, band: int) -> list[tuple[int, range]]:
-        return [
-            (0, range(self.sectors)[max(0, band) * self.stripe_sectors :][: self.stripe_sectors])
-        ]
+        start = max(0, band) * self.stripe_sectors
+        return [(0, range(self.sectors)[start : start + self.stripe_sectors])]
 
     def bands_of(self, sectors: range) -> list[int]:
-        return [
-            *range(sectors.start // self.stripe_sectors, -(-sectors.stop // self.stripe_sectors))
-        ]
+        length = self.stripe_sectors
+        return list(range(sectors.start // length, -(-sectors.stop // length)))
 
     def _is_sane(self) -> bool:
         return (

@@ -49,9 +49,8 @@ def protect(
         out.write(header.pack())
         for number in range(header.bands):
             band = _Band(header, number)
-            with closing(
-                view.intact(refusal, view.stream(parts=band.parts, work=band.add))
-            ) as read:
+            stream = view.stream(parts=band.parts, work=band.add)
+            with closing(view.intact(refusal, stream)) as read:
                 for piece in read:
                     progress(done := done + len(piece.data), view.size)
             for pages in header.record(number, band.parity):

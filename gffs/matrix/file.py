@@ -15,14 +15,7 @@ from gffs.matrix import frame
 from gffs.matrix.hashing import Hasher, rows_equal, sha256
 from gffs.matrix.header import Header
 from gffs.matrix.layout import DIGEST, GAP, PARITY_PAGE
-from gffs.matrix.mending import (
-    TableMender,
-    entries_of,
-    index_copies,
-    index_witnesses,
-    mended_text,
-    tries,
-)
+from gffs.matrix.mending import TableMender, index_copies, index_guesses, mended_text
 from gffs.matrix.notes import Notes
 from gffs.matrix.sections import unacquired
 from gffs.matrix.sections.reader import SectionLost, SectionReader
@@ -171,8 +164,7 @@ class Matrix:
         wanted = _entry(self._table, stripe)
         index = next((each for each in computed if sha256(each) == wanted), None)
         if index is None:
-            stored = index_witnesses(self._stored, self.layout, stripe)
-            guesses = tries([*map(entries_of, computed), *stored])
+            guesses = index_guesses(self._stored, self.layout, stripe, computed)
             index = next((each for each in guesses if sha256(each) == wanted), None)
         if index is None:
             return self._rebuilt.setdefault(stripe, None)
@@ -252,9 +244,8 @@ class Matrix:
         record = self.layout.record(stripe)
         stored = self._stored.read(self.layout.record_at(stripe), record.size)
         index = self.index(stripe) or b""
-        self._stored.note_rot(
-            not (stored.startswith(index) and stored.endswith(bytes(GAP) + index))
-        )
+        has_both_indexes = stored.startswith(index) and stored.endswith(bytes(GAP) + index)
+        self._stored.note_rot(not has_both_indexes)
         for within in range(record.bundles):
             bundle = stripe * self.parameters.stripe_bundles + within
             self._checked(bundle, stored[record.cells_at(within)])

@@ -77,6 +77,10 @@ class Hasher:
         return self.digests(np.zeros(self.parameters.sector_size, np.uint8)).ravel()
 
     @cached_property
+    def ones_digest(self) -> Bytes:
+        return self.digests(np.full(self.parameters.sector_size, 0xFF, np.uint8)).ravel()
+
+    @cached_property
     def zero_digests(self) -> Bytes:
         """The digests of a whole bundle of zeros."""
         return np.tile(self.zero_digest, (self.parameters.bundle_sectors, 1))
@@ -84,10 +88,7 @@ class Hasher:
     @cached_property
     def zero_cells(self) -> Bytes:
         """The cells of a whole bundle of zeros."""
-        sectors = self.parameters.bundle_sectors
-        if self.direct:
-            return self.cells(np.zeros(sectors * self.parameters.sector_size, np.uint8))
-        return self.cells(self.zero_digests)
+        return self.filled(0, self.parameters.bundle_sectors * self.parameters.sector_size)[0]
 
     def filled(self, byte: int, length: int) -> tuple[Bytes, Bytes]:
         """The cells and the digests of a bundle of `length` bytes that all have one value."""

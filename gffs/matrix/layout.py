@@ -114,6 +114,13 @@ class Layout:
         length = self.parameters.bundle_sectors
         return range(sectors.start // length, -(-sectors.stop // length))
 
+    def blocks_around(self, sectors: range) -> range:
+        """The sectors of the whole blocks that hold these."""
+        size = self.parameters.block_sectors
+        return range(
+            sectors.start // size * size, min(-(-sectors.stop // size) * size, self.sectors)
+        )
+
     def bytes_of(self, sectors: range) -> range:
         size = self.parameters.sector_size
         return range(sectors.start * size, min(sectors.stop * size, self.size))

@@ -29,7 +29,7 @@ def index_copies(stored: StoredMatrix, layout: Layout, stripe: int) -> Iterator[
         yield from stored.readings(start + at, record.index_bytes)
 
 
-def index_witnesses(stored: StoredMatrix, layout: Layout, stripe: int) -> list[Entries]:
+def _index_witnesses(stored: StoredMatrix, layout: Layout, stripe: int) -> list[Entries]:
     """The copies of a stripe's index, and what its stored cells and parity hash to."""
     record, page = layout.record(stripe), PARITY_PAGE * layout.parameters.hash_size
     witnesses = list(map(entries_of, index_copies(stored, layout, stripe)))
@@ -44,7 +44,7 @@ def index_witnesses(stored: StoredMatrix, layout: Layout, stripe: int) -> list[E
     return witnesses
 
 
-def choices(witnesses: Sequence[Entries]) -> list[list[bytes]]:
+def _choices(witnesses: Sequence[Entries]) -> list[list[bytes]]:
     """For each entry, what it may be. Two that agree settle it. Failing that, damage comes in runs,
     so those count that agreed with another on a neighbour."""
     votes = [Counter(filter(None, said)) for said in zip(*witnesses, strict=True)]
@@ -57,9 +57,9 @@ def choices(witnesses: Sequence[Entries]) -> list[list[bytes]]:
     return found
 
 
-def tries(witnesses: Sequence[Entries]) -> Iterator[bytes]:
+def _tries(witnesses: Sequence[Entries]) -> Iterator[bytes]:
     """Whole lists, the likeliest first."""
-    options = choices(witnesses)
+    options = _choices(witnesses)
     if not all(options):
         return
     leaning = (
@@ -71,6 +71,13 @@ def tries(witnesses: Sequence[Entries]) -> Iterator[bytes]:
         if all(entries) and (packed := b"".join(filter(None, entries))) not in seen:
             seen.add(packed)
             yield packed
+
+
+def index_guesses(
+    stored: StoredMatrix, layout: Layout, stripe: int, computed: Sequence[bytes]
+) -> Iterator[bytes]:
+    """From what is stored, and from the indexes that versions of the image give."""
+    return _tries([*map(entries_of, computed), *_index_witnesses(stored, layout, stripe)])
 
 
 class TableMender:
@@ -99,11 +106,8 @@ class TableMender:
         return list(dict.fromkeys(said))
 
     def _mended(self, stripe: int, computed: Sequence[bytes]) -> list[bytes]:
-        witnesses = [
-            *map(entries_of, computed),
-            *index_witnesses(self._stored, self._layout, stripe),
-        ]
-        return [sha256(index) for index in islice(tries(witnesses), 16)]
+        guesses = index_guesses(self._stored, self._layout, stripe, computed)
+        return [sha256(index) for index in islice(guesses, 16)]
 
     def hear(self, stripe: int, computed: Sequence[bytes]) -> None:
         """Takes the indexes that versions of the image give for a stripe."""

@@ -112,9 +112,8 @@ class Zones:
         content, sound = sections.read(section, where.start, where.stop)
         width = self.layout.parameters.hash_size
         starts = np.arange(0, len(where), width) + where.start % PAGE
-        return content.reshape(-1, width), sound[starts // PAGE] & sound[
-            (starts + width - 1) // PAGE
-        ]
+        usable = sound[starts // PAGE] & sound[(starts + width - 1) // PAGE]
+        return content.reshape(-1, width), usable
 
 
 class WideParityMaker:

@@ -46,9 +46,8 @@ class DigestSolver:
         # The likeliest change is a write to free space, which was sealed as zeros.
         zeros = prefixes(self._prover.hasher.zero_digest[None])
         expected = prefixes(known.digests)[unknown] ^ zeros
-        return self.judge(
-            known, guess_errors(unknown, schedule.table, syndrome, authentic, expected)
-        )
+        errors = guess_errors(unknown, schedule.table, syndrome, authentic, expected)
+        return self.judge(known, errors)
 
     def judge(self, known: Knowledge, errors: Errors) -> bool:
         """Undoes guessed errors in the unproven digests, and keeps what the cells then prove."""
@@ -63,19 +62,17 @@ class DigestSolver:
 
         sectors = errors.numbers[known.unknown[errors.numbers]] + known.sectors.start
         bundles = np.unique(sectors // self._parameters.bundle_sectors).tolist()
-        if self._prover.matrix.index(self._stripe(known)) is None and self._give_index(
-            known, errors
-        ):
+        is_index_lost = self._prover.matrix.index(self._stripe(known)) is None
+        if is_index_lost and self._give_index(known, errors):
             bundles = list(self._layout.bundles_of(known.sectors))
         return sum(in_order(judge_bundle, bundles, self._jobs)) > 0
 
     def _give_index(self, known: Knowledge, errors: Errors) -> bool:
         """With a stripe's record lost, a guess that is right in full gives all of it back."""
-        trial, step = known.digests.copy(), self._parameters.bundle_sectors
+        hasher, step = self._prover.hasher, self._parameters.bundle_sectors
+        trial = known.digests.copy()
         trial[errors.numbers] ^= errors.values
-        cells = [
-            self._prover.hasher.cells(trial[at : at + step]) for at in range(0, len(trial), step)
-        ]
+        cells = [hasher.cells(trial[at : at + step]) for at in range(0, len(trial), step)]
         index = PackedRecord.of(self._parameters, cells, trial).index
         return self._prover.matrix.mend_index(self._stripe(known), [index]) is not None
 

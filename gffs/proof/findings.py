@@ -102,7 +102,12 @@ class Findings:
             parts = edges[edges < start << 4], edges_of(new, start), after
             edges = np.concatenate((*parts, edges[edges >= stop + 1 << 4]))
             edges = edges[edges >> 4 < len(self._layout.stripe(stripe))]
-            self._set_stripe(stripe, edges[changes((edges & 15).astype(np.uint8))])
+            edges = edges[changes((edges & 15).astype(np.uint8))]
+            self.version += 1
+            if edges.any():
+                self._edges[stripe] = edges
+            else:
+                self._edges.pop(stripe, None)
             for listener in self._listeners:
                 listener(*runs_of(first, np.where(new != old, new, INTACT)))
             return True
@@ -122,14 +127,6 @@ class Findings:
 
     def _note_the_time(self) -> None:
         self.read_until = max(self.read_until, time.time())
-
-    def _set_stripe(self, stripe: int, edges: Edges) -> None:
-        with self._lock:
-            self.version += 1
-            if edges.any():
-                self._edges[stripe] = edges
-            else:
-                self._edges.pop(stripe, None)
 
     def mark_checked(self, sectors: range) -> None:
         """For whole blocks of one stripe."""

@@ -2,6 +2,8 @@
 
 import threading
 
+import numpy as np
+
 from gffs.codes.shiftxor import Bytes
 from gffs.lru import Lru
 from gffs.proof.findings import Findings
@@ -35,7 +37,8 @@ class GroupProver:
             self._bundles.put(bundle, known, known.digests.nbytes * 9 // 8)
             state = self._fetch(known, sectors, out)
         self._findings.record(sectors.start, state)
-        self._prover.blank_out(out, is_quarantined(state))
+        if (quarantined := is_quarantined(state)).any():
+            out[np.repeat(quarantined, self._parameters.sector_size)[: len(out)]] = 0
         return state
 
     def _fetch(self, known: Knowledge, sectors: range, out: Bytes) -> States:
@@ -49,7 +52,7 @@ class GroupProver:
         known = self._prover.prove(bundle)
         if known.state.any():
             known = self._by_stripe(known, with_parity=False)
-        if self._prover.healers.rebuilder and known.standing[1]:
+        if self._prover.healers.rebuilder and known.unresolved.quarantined:
             self._prover.improve(known, with_parity=True)
             known = self._by_stripe(known, with_parity=True)
         self._record(known)

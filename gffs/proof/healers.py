@@ -38,6 +38,7 @@ class Healer(Protocol):
 
         Returns whether another scan might heal more.
         """
+        return False
 
 
 class Rebuilder(Healer, Protocol):
@@ -51,7 +52,7 @@ class Rebuilder(Healer, Protocol):
 
 
 @dataclass(frozen=True)
-class Copy:
+class Copy(Healer):
     """Another copy of the image, which may be damaged too; or the image at another place."""
 
     source: Source
@@ -61,9 +62,6 @@ class Copy:
 
     def offers(self, known: Knowledge) -> Iterator[Offer]:
         yield self
-
-    def prepare(self, is_foreign: bool) -> bool:
-        return False
 
     def fill(self, first: int, out: Bytes, sector_size: int) -> Mask:
         start = first * sector_size + self.shift

@@ -1,7 +1,7 @@
 """What is known about the sectors of a bundle or a stripe."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,6 +9,13 @@ from gffs.codes.code import Mask, Numbers
 from gffs.codes.shiftxor import Bytes
 from gffs.matrix.hashing import rows_equal
 from gffs.proof.runs import CORRUPT, INTACT, States, is_in_doubt, is_quarantined
+
+
+class Unresolved(NamedTuple):
+    """Counts of sectors: those without a proven digest, and those in quarantine."""
+
+    unknown: int
+    quarantined: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +57,9 @@ class Knowledge:
         return Knowledge(self.sectors, self.digests.copy(), *masks, self.state.copy())
 
     @property
-    def standing(self) -> tuple[int, int]:
-        """The sectors without a proven digest, and those in quarantine. Each gain lowers one."""
-        return int(np.count_nonzero(self.unknown)), int(
-            np.count_nonzero(is_quarantined(self.state))
-        )
+    def unresolved(self) -> Unresolved:
+        masks = self.unknown, is_quarantined(self.state)
+        return Unresolved(*(int(np.count_nonzero(mask)) for mask in masks))
 
     def learn(self, rows: Numbers, originals: Bytes, keep: bool = False) -> None:
         """Takes proven digests, each of which clears a suspect or proves it corrupt."""

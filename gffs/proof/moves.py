@@ -21,16 +21,9 @@ from gffs.proof.findings import Findings
 from gffs.proof.runs import CORRUPT, SUSPECT
 
 
-def ones_digest(hasher: Hasher, sector_size: int) -> Bytes:
-    """The digest of a sector that holds only 0xFF."""
-    digest: Bytes = hasher.digests(np.full(sector_size, 0xFF, np.uint8))[0]
-    return digest
-
-
-def distinctive(hasher: Hasher, sector_size: int, digests: Bytes) -> Mask:
+def distinctive(hasher: Hasher, digests: Bytes) -> Mask:
     """Which of these consecutive sectors are neither blank nor the same as a neighbour."""
-    common = rows_equal(digests, hasher.zero_digest)
-    common |= rows_equal(digests, ones_digest(hasher, sector_size))
+    common = rows_equal(digests, hasher.zero_digest) | rows_equal(digests, hasher.ones_digest)
     repeats = rows_equal(digests[1:], digests[:-1])
     common[1:] |= repeats
     common[:-1] |= repeats
@@ -64,14 +57,8 @@ class Changes:
         self._beyond = Intervals([layout.sectors], [END])
 
     def _with_reason(self, reason: int) -> Intervals:
-        found = Intervals()
-        for runs in self._findings.runs():
-            firsts, counts = (
-                runs.firsts[runs.reasons == reason],
-                runs.counts[runs.reasons == reason],
-            )
-            found |= Intervals(firsts, firsts + counts)
-        return found
+        quarantined, healed = self._findings.runs()
+        return quarantined.with_reason(reason) | healed.with_reason(reason)
 
     @cached_property
     def _changed(self) -> Intervals:

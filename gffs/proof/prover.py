@@ -155,13 +155,17 @@ class Prover:
 
     def _learn_zeros(self, known: Knowledge) -> None:
         """A cell that was sealed as zeros gives the digests of its sectors for nothing."""
-        if (stored := self.matrix.cells(known.sectors.start // self._bundle)) is None:
+        if (stored := self.sealed_cells(known)) is None:
             return
         cells, digests = self.hasher.filled(0, len(self.layout.bytes_of(known.sectors)))
         if (blank := rows_equal(stored, cells)).any():
             rows = np.flatnonzero(known.unknown)
             rows = rows[blank[self.hasher.incidence(len(known.sectors)).table[:, rows]].any(axis=0)]
             known.learn(rows, digests[rows])
+
+    def sealed_cells(self, known: Knowledge) -> Bytes | None:
+        """The cells of its bundle, or None if the stored ones are damaged."""
+        return self.matrix.cells(known.sectors.start // self._bundle)
 
     def is_sealed_as_zeros(self, bundle: int) -> bool:
         return self.matrix.bundle_digest(bundle) == self.hasher.zero_bundle_digest
@@ -231,24 +235,20 @@ class Prover:
         target = out[rows.start * self._sector :][: len(data)]
         np.copyto(target, data, where=np.repeat(chosen, self._sector)[: len(data)])
 
-    def blank_out(self, data: Bytes, sectors: Mask) -> None:
-        if sectors.any():
-            data[np.repeat(sectors, self._sector)[: len(data)]] = 0
-
     def improve(self, known: Knowledge, with_parity: bool = False) -> None:
         """Tries every offer on one bundle, and the image again, while that proves anything new."""
         rebuilders = [self.healers.rebuilder] if with_parity and self.healers.rebuilder else []
-        while (before := known.standing)[1]:
+        while (before := known.unresolved).quarantined:
             if known.unknown.any() and known.learned.any():
                 self._try(known, None)
             tried = list(self._remedies(known))
             for offer in tried:
                 self._try(known, offer)
             for healer in (*self.healers.quick, *rebuilders):
-                for offer in healer.offers(known) if known.standing[1] else ():
+                for offer in healer.offers(known) if known.unresolved.quarantined else ():
                     if offer not in tried or healer in rebuilders:
                         self.try_offer(known, offer)
-            if known.standing == before:
+            if known.unresolved == before:
                 return
 
     def try_offer(self, known: Knowledge, offer: Offer) -> None:
@@ -260,7 +260,7 @@ class Prover:
         """Fills the unknown sectors from `offer`, or the image, and sees which cells match."""
         direct, incidence = self.hasher.direct, self.hasher.incidence(len(known.sectors))
         offered, theirs = np.zeros_like(known.unknown), known.digests.copy()
-        before, wanted, parts = known.standing, is_quarantined(known.state), []
+        before, wanted, parts = known.unresolved, is_quarantined(known.state), []
         if offer is not None:
             for rows, data, digests, present in self._candidates(offer, known, wanted):
                 theirs[rows][present], offered[rows] = digests[present], present
@@ -286,7 +286,7 @@ class Prover:
         known.state[healed] |= HEALED
         if offer is not None and healed.any():
             self._explain(known, offer, healed)
-        return known.standing != before
+        return known.unresolved != before
 
     def _explain(self, known: Knowledge, offer: Offer, healed: Mask) -> None:
         explanations, start, cause = self.healers.explanations, known.sectors.start, offer.cause
@@ -311,7 +311,7 @@ class Prover:
         """Notes what holds whether or not the data has moved, and the evidence for a move."""
         explanations, start = self.healers.explanations, known.sectors.start
         zeros = rows_equal(known.digests, self.hasher.zero_digest)
-        ones = rows_equal(known.digests, moves.ones_digest(self.hasher, self._sector))
+        ones = rows_equal(known.digests, self.hasher.ones_digest)
         explanations.add(start, healed & zeros, Cause(ZEROS))
         explanations.add(start, healed & ones, Cause(ONES))
         explanations.add(start, healed & ~zeros & ~ones, Cause(ELSEWHERE, {"shift": shift}))
@@ -319,6 +319,6 @@ class Prover:
         for rows, _, digests, present in self._candidates(offer, known, ~healed & ~known.unknown):
             matching[rows] |= present & rows_equal(digests, known.digests[rows])
         sealed = np.where(known.unknown[:, None], self.hasher.zero_digest, known.digests)
-        telling = matching & moves.distinctive(self.hasher, self._sector, sealed)
+        telling = matching & moves.distinctive(self.hasher, sealed)
         departed = moves.departed(telling, known.state != INTACT)
         explanations.add_shift(shift, start, matching, departed)

@@ -44,17 +44,18 @@ class Restorer:
         self._source = source
         self._matrix = matrix
         self._healers = healers
-        self._tried: set[int | None] = set()
+        self._tried: set[int] = set()
+        self._has_tried_table = False
         self._lock = threading.Lock()
 
     def _makers(self) -> Iterator[RecordMaker]:
         parameters, healers = self._matrix.parameters, self._healers
         offers: list[Offer | None] = [None, *(h for h in healers.quick if isinstance(h, Copy))]
-        for offer in offers + ([healers.rebuilder.blind()] if healers.rebuilder else []):
-            version = _Version(
-                self._source, offer, self._matrix.layout.size, parameters.sector_size
-            )
-            yield RecordMaker(version, Hasher(parameters), thread_count(None))
+        if healers.rebuilder:
+            offers.append(healers.rebuilder.blind())
+        for offer in offers:
+            image = _Version(self._source, offer, self._matrix.layout.size, parameters.sector_size)
+            yield RecordMaker(image, Hasher(parameters), thread_count(None))
 
     def _index(self, maker: RecordMaker, stripe: int) -> bytes:
         record = maker.record(stripe, self._matrix.layout.size)
@@ -66,9 +67,9 @@ class Restorer:
         if self._matrix.index(stripe) is not None:
             return
         with self._lock:
-            if None not in self._tried:
+            if not self._has_tried_table:
                 self._restore_table()
-                self._tried.add(None)
+                self._has_tried_table = True
             if stripe in self._tried or self._matrix.table_mender or self._matrix.index(stripe):
                 return
             computed: list[bytes] = []

@@ -82,6 +82,10 @@ class Runs(Sequence[Run]):
     def sectors(self) -> int:
         return int(self.counts.sum())
 
+    def with_reason(self, reason: int) -> Intervals:
+        chosen = self.reasons == reason
+        return Intervals(self.firsts[chosen], (self.firsts + self.counts)[chosen])
+
     def by_reason(self) -> dict[str, int]:
         """The number of sectors for each reason that occurs."""
         totals = {name: int(self.counts[self.reasons == c].sum()) for c, name in REASONS.items()}

@@ -13,7 +13,7 @@ from gffs.codes.guessing import Errors
 from gffs.codes.shiftxor import Bytes
 from gffs.parallel import in_order
 from gffs.proof.digests import DigestSolver
-from gffs.proof.knowledge import Knowledge
+from gffs.proof.knowledge import Knowledge, Unresolved
 from gffs.proof.prover import NO_TAPS, Prover, ScanTaps
 from gffs.proof.runs import is_in_doubt, is_quarantined
 from gffs.proof.stripe_memory import StripeMemory
@@ -106,13 +106,13 @@ class StripeProver:
     def _settle(self, known: Knowledge, with_parity: bool) -> None:
         """Digest parity, cells and healers take turns, since each gain may help the others."""
         rebuilder = self.prover.healers.rebuilder if with_parity else None
-        tried: dict[int, tuple[int, int]] = {}
+        tried: dict[int, Unresolved] = {}
         has_rebuilt = False
         for _ in range(_MOST_ROUNDS):
             self._improve(known, tried)
             if self.open_questions(known).any() and self.digests.solve(known):
                 continue
-            if rebuilder is None or not known.standing[1]:
+            if rebuilder is None or not known.unresolved.quarantined:
                 break
             self.memory.put(known, self.open_questions(known), with_parity=False)
             if not rebuilder.retry(known) and has_rebuilt:
@@ -122,20 +122,20 @@ class StripeProver:
         self.memory.put(known, self.open_questions(known, with_parity), with_parity)
 
     def _improve(
-        self, known: Knowledge, tried: dict[int, tuple[int, int]], with_parity: bool = False
+        self, known: Knowledge, tried: dict[int, Unresolved], with_parity: bool = False
     ) -> None:
         """`tried` remembers how each bundle stood, so that one without news is left alone."""
 
         def improve(part: Knowledge) -> None:
             self.prover.improve(part, with_parity)
-            tried[part.sectors.start] = part.standing
+            tried[part.sectors.start] = part.unresolved
 
         parts = (known.part(self._layout.bundle(b)) for b in self._layout.bundles_of(known.sectors))
         due = [
             part
             for part in parts
             if part.state.any()
-            and tried.get(part.sectors.start) != part.standing
+            and tried.get(part.sectors.start) != part.unresolved
             and (self.prover.healers or (part.learned.any() and part.unknown.any()))
         ]
         for _ in in_order(improve, due, self._jobs):

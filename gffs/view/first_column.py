@@ -39,32 +39,27 @@ class FirstColumn:
         """They keep the digests of the pages that a scan proves, for small reads afterwards."""
 
     def read(self, wanted: range) -> tuple[Bytes, States | None]:
-        """These sectors, as `prove_into` gives them, in this thread's scratch buffer."""
-        block, prover, blocks = self._block, self._prover, self._blocks_of(wanted)
+        """These sectors, as `_prove_into` gives them, in this thread's scratch buffer."""
+        prover, blocks = self._prover, self._prover.layout.blocks_around(wanted)
         if not self._is_plain(blocks):  # no more than this: a bad disk fails slowly
             data = prover.scratch(wanted, "view")
             return data, self._by_groups(wanted, data)
-        data = prover.scratch(blocks, "view")
-        if (state := self.prove_into(blocks, data)) is None:
-            self._cache.put(blocks.start // block, data.data, False)
+        buffer = prover.scratch(blocks, "view")
+        data, state = self.read_whole(wanted, buffer)
+        if state is None:
+            self._cache.put(blocks.start // self._block, buffer.data, False)
             self._allow_loading(blocks)
-        skip = wanted.start - blocks.start
-        data = data[skip * prover.matrix.parameters.sector_size :]
-        return data, None if state is None else state[skip:][: len(wanted)]
+        return data, state
 
     def read_whole(self, wanted: range, buffer: Bytes) -> tuple[Bytes, States | None]:
         """Like `read`, past the cache, in a buffer that has room for the blocks of `wanted`."""
-        blocks, layout = self._blocks_of(wanted), self._prover.layout
-        state = self.prove_into(blocks, buffer[: len(layout.bytes_of(blocks))])
+        blocks, layout = self._prover.layout.blocks_around(wanted), self._prover.layout
+        state = self._prove_into(blocks, buffer[: len(layout.bytes_of(blocks))])
         skip = wanted.start - blocks.start
         data = buffer[skip * layout.parameters.sector_size :][: len(layout.bytes_of(wanted))]
         return data, None if state is None else state[skip:][: len(wanted)]
 
-    def _blocks_of(self, wanted: range) -> range:
-        stop = min(-(-wanted.stop // self._block) * self._block, self._prover.layout.sectors)
-        return range(wanted.start // self._block * self._block, stop)
-
-    def prove_into(self, sectors: range, data: Bytes) -> States | None:
+    def _prove_into(self, sectors: range, data: Bytes) -> States | None:
         """Reads whole blocks. Returns None if all are intact; quarantined sectors are zeros."""
         if self._applies_to(sectors):
             faults = self._prover.read(sectors, data)

@@ -24,7 +24,9 @@ def recovered(stripe, data, parity, lost, usable=None):
     known, syndrome = data.copy(), parity.copy()
     known[lost] = 0
     stripe.encode(syndrome, 0, known)
-    return stripe.peel(syndrome, stripe.schedule(lost, usable))
+    steps = stripe.schedule(lost, usable)
+    order = np.argsort(steps.solved)
+    return steps.solved[order], steps.follow(syndrome)[order]
 
 
 def test_packet_i_is_the_xor_of_chunks_j_shifted_by_i_times_j():

@@ -1,10 +1,10 @@
 """The runs as CSV. With a listing, the column `record` tells them from the rows that it adds."""
 
-import json
 from collections.abc import Iterator, Mapping
 
 from gffs.audit.formats.extents import Extent, areas_in, extents
-from gffs.files.listing import AffectedFile, Listing, Volume
+from gffs.audit.formats.json import file_identity, volume_fields
+from gffs.files.listing import AffectedFile, Listing
 from gffs.proof.report import Report
 from gffs.text import csv_cell
 
@@ -25,7 +25,9 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     if listing is None:
         return
     for file in listing.files:
-        yield _row({"record": "file"} | _volume(file.volume) | _identity(file) | _harm(file))
+        yield _row(
+            {"record": "file"} | volume_fields(file.volume) | file_identity(file) | _harm(file)
+        )
     for run in extents(report):
         yield from _areas(run, report.sector_size, listing)
     for reason in listing.incomplete:
@@ -39,23 +41,9 @@ def _areas(run: Extent, sector_size: int, listing: Listing) -> Iterator[str]:
         offset = first * sector_size
         length = min(count * sector_size, run.offset + run.length - offset)
         place = dict(zip(_RUN, (first, count, run.reason, run.status, offset, length), strict=True))
-        row = place | {"record": "area", "kind": area.kind} | _volume(area.volume)
-        for file in [_identity(listing.files[number]) for number in area.files] or [{}]:
+        row = place | {"record": "area", "kind": area.kind} | volume_fields(area.volume)
+        for file in [file_identity(listing.files[number]) for number in area.files] or [{}]:
             yield _row(row | file)
-
-
-def _volume(volume: Volume | None) -> dict[str, object]:
-    if volume is None:
-        return {}
-    return {
-        "partition": volume.partition,
-        "partition_offset": volume.offset,
-        "filesystem": volume.filesystem,
-    }
-
-
-def _identity(file: AffectedFile) -> dict[str, object]:
-    return {name: getattr(file, name) for name in ("path", "inode", "stream", "deleted", "size")}
 
 
 def _harm(file: AffectedFile) -> dict[str, object]:
@@ -76,6 +64,6 @@ def _field(value: object) -> str:
     if value is None:
         return ""
     if not isinstance(value, str):
-        return json.dumps(value)
+        return str(value).lower()
     cell = csv_cell(value)
     return '"' + cell.replace('"', '""') + '"' if "," in cell or '"' in cell else cell

@@ -126,10 +126,9 @@ def _map(report: Report) -> Iterator[str]:
         sample = f'<svg viewBox="-1 -1 12.5 12.5"><g class="{kind}">{_SHAPES[kind]}</g></svg>'
         yield f"<span>{sample}{meaning}</span>\n"
     step = rows[0][0].count
-    yield (
-        f"<span>A square is {counted(step, 'sector')} ({size_text(step * report.sector_size)})"
-        f"{'; one affected sector marks it' if step > 1 else ''}.</span>\n</figcaption>\n</figure>\n"
-    )
+    size = f"{counted(step, 'sector')} ({size_text(step * report.sector_size)})"
+    marking = "; one affected sector marks it" if step > 1 else ""
+    yield f"<span>A square is {size}{marking}.</span>\n</figcaption>\n</figure>\n"
 
 
 def _tile_text(tile: Tile) -> str:

@@ -71,7 +71,7 @@ def _bytes_of(name: str) -> bytes:
         return name.encode(errors="surrogatepass")
 
 
-def _volume(volume: Volume | None) -> dict[str, object]:
+def volume_fields(volume: Volume | None) -> dict[str, object]:
     return {
         "partition": volume and volume.partition,
         "partition_offset": volume and volume.offset,
@@ -79,28 +79,23 @@ def _volume(volume: Volume | None) -> dict[str, object]:
     } | ({"volume": volume.name} if volume and volume.name else {})
 
 
+def file_identity(file: AffectedFile) -> dict[str, object]:
+    return {name: getattr(file, name) for name in ("path", "inode", "stream", "deleted", "size")}
+
+
 def _file(file: AffectedFile) -> dict[str, object]:
-    return _strict(
-        {
-            "path": file.path,
-            "inode": file.inode,
-            "stream": file.stream,
-            "deleted": file.deleted,
-            "size": file.size,
-            **_volume(file.volume),
-            "damaged_bytes": file.damaged_bytes,
-            "damaged": [{"offset": each.offset, "length": each.length} for each in file.damaged],
-            "healed_bytes": file.healed_bytes,
-            "healed": [{"offset": each.offset, "length": each.length} for each in file.healed],
-            "unacquired_bytes": file.unacquired_bytes,
-            "unacquired": [{"offset": e.offset, "length": e.length} for e in file.unacquired],
-            "metadata": file.metadata,
-            "slack": file.slack,
-        }
-    )
+    row = file_identity(file) | volume_fields(file.volume)
+    for name, total, ranges in (
+        ("damaged", file.damaged_bytes, file.damaged),
+        ("healed", file.healed_bytes, file.healed),
+        ("unacquired", file.unacquired_bytes, file.unacquired),
+    ):
+        row[f"{name}_bytes"] = total
+        row[name] = [{"offset": each.offset, "length": each.length} for each in ranges]
+    return _strict(row | {"metadata": file.metadata, "slack": file.slack})
 
 
 def _area(area: Area) -> dict[str, object]:
     place = {"first": area.first, "count": area.count, "healed": area.healed, "kind": area.kind}
     place |= {"unacquired": True} if area.unacquired else {}
-    return _strict(place | _volume(area.volume) | {"files": area.files})
+    return _strict(place | volume_fields(area.volume) | {"files": area.files})

@@ -87,15 +87,13 @@ class Elsewhere:
             keys = prefixes(prover.hasher.digests(data))
             rows = np.flatnonzero(maybe[keys % len(maybe)])
             at = np.minimum(np.searchsorted(wanted, keys[rows]), len(wanted) - 1)
-            keys, firsts = np.unique(
-                keys[rows := rows[wanted[at] == keys[rows]]], return_index=True
-            )
+            rows = rows[wanted[at] == keys[rows]]
+            keys, firsts = np.unique(keys[rows], return_index=True)
             return keys, rows[firsts] + sectors.start
 
-        hits = in_order(look, prover.pieces(range(layout.sectors)), self._jobs)
-        keys, origins = zip(
-            (self._keys, self._origins), *(h for h in hits if len(h[0])), strict=True
-        )
+        pieces = prover.pieces(range(layout.sectors))
+        hits = (hit for hit in in_order(look, pieces, self._jobs) if len(hit[0]))
+        keys, origins = zip((self._keys, self._origins), *hits, strict=True)
         before = len(self._keys)
         self._keys, firsts = np.unique(np.concatenate(keys), return_index=True)
         self._origins = np.concatenate(origins)[firsts]

@@ -9,7 +9,7 @@ from gffs.codes.code import Mask
 from gffs.codes.shiftxor import Bytes
 from gffs.matrix.hashing import rows_equal
 from gffs.proof.explanations import ONES, ZEROS, Cause
-from gffs.proof.healers import Offer
+from gffs.proof.healers import Healer, Offer
 from gffs.proof.knowledge import Knowledge
 from gffs.proof.prover import Prover
 from gffs.proof.runs import is_quarantined
@@ -29,7 +29,7 @@ _FILLS = _Fill(0, Cause(ZEROS)), _Fill(0xFF, Cause(ONES))
 
 
 @dataclass(frozen=True)
-class Fills:
+class Fills(Healer):
     """It offers a fill where a digest or a cell speaks for it, or where trying costs little."""
 
     prover: Prover
@@ -37,14 +37,11 @@ class Fills:
     def offers(self, known: Knowledge) -> Iterator[Offer]:
         prover = self.prover
         length = len(prover.layout.bytes_of(known.sectors))
-        stored = prover.matrix.cells(known.sectors.start // prover.matrix.parameters.bundle_sectors)
+        stored = prover.sealed_cells(known)
         for fill in _FILLS:
             cells, digests = prover.hasher.filled(fill.byte, length)
             by_digest = is_quarantined(known.state) & ~known.unknown
             by_cell = stored is not None and fill.byte and rows_equal(stored, cells).any()
-            is_cheap = 0 < known.standing[0] <= len(known.sectors) // 8
+            is_cheap = 0 < known.unresolved.unknown <= len(known.sectors) // 8
             if by_cell or is_cheap or (by_digest & rows_equal(known.digests, digests)).any():
                 yield fill
-
-    def prepare(self, is_foreign: bool) -> bool:
-        return False

@@ -7,7 +7,7 @@ import numpy as np
 
 from gffs.codes.shiftxor import Bytes
 from gffs.matrix.hashing import rows_equal
-from gffs.proof.healers import Offer, Patch
+from gffs.proof.healers import Healer, Offer, Patch
 from gffs.proof.knowledge import Knowledge
 from gffs.proof.prover import Prover
 from gffs.proof.runs import CORRUPT
@@ -20,7 +20,7 @@ _LARGEST_SEARCH = 5 << 30  # the bytes of a 4,096-byte sector
 _SHORT_RUN = 3
 
 
-class Flips:
+class Flips(Healer):
     """Bits and bytes each have a budget of hashing, which only a search in vain is charged to.
 
     Rot hits single sectors. A longer run was most likely overwritten, so it is followed only while
@@ -35,9 +35,6 @@ class Flips:
         self._spent = [0, 0]
         self._searched: set[tuple[int, int, int]] = set()
         self._lock = threading.Lock()
-
-    def prepare(self, is_foreign: bool) -> bool:
-        return False
 
     def offers(self, known: Knowledge) -> Iterator[Offer]:
         by_cell = not (self._parameters.digest_parity or self._prover.hasher.direct)
@@ -90,7 +87,7 @@ class Flips:
     def _cell(self, known: Knowledge, row: int) -> tuple[Bytes, int, Bytes] | None:
         """One in which this is the only unproven sector: its digests, the place, and its value."""
         incidence = self._prover.hasher.incidence(len(known.sectors))
-        stored = self._prover.matrix.cells(known.sectors.start // self._parameters.bundle_sectors)
+        stored = self._prover.sealed_cells(known)
         for cell in incidence.table[:, row].tolist() if stored is not None else ():
             members = incidence.members[incidence.starts[cell] : incidence.starts[cell + 1]]
             if stored is not None and np.count_nonzero(known.unknown[members]) == 1:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gffs.codes.code import Numbers
 from gffs.codes.shiftxor import Bytes
 from gffs.matrix.hashing import rows_equal
 from gffs.proof.explanations import DISPLACED, ELSEWHERE, Cause
@@ -21,6 +22,11 @@ _LEAST_LOST = 4  # sectors of a span
 _FIRST_PROBES, _PROBES_A_BUNDLE, _PROBES_A_FIND = 32.0, 1 / 16, 16
 _SAMPLES = 4
 _MOST_SURVEYED = 256
+
+
+def _evenly_spaced(numbers: Numbers, most: int) -> list[int]:
+    places = np.linspace(0, len(numbers) - 1, min(len(numbers), most), dtype=int)
+    return list(map(int, numbers[places]))
 
 
 class Shifts:
@@ -53,19 +59,18 @@ class Shifts:
             self._ever.add(shift)
 
     def offers(self, known: Knowledge) -> Iterator[Offer]:
-        bundle = known.sectors.start // self._prover.matrix.parameters.bundle_sectors
-        stored = self._prover.matrix.cells(bundle)
+        stored = self._prover.sealed_cells(known)
         if stored is not None and self._span:
             places = self._prover.hasher.span_cells
             cells = stored[places[places < len(stored)]]  # the last bundle may have fewer groups
             yield from self._by_spans(known, cells)
             yield from self._duplicates(known, cells)
-        elif known.standing[0] > len(known.sectors) // 2 and self._credit >= 1:
+        elif known.unresolved.unknown > len(known.sectors) // 2 and self._credit >= 1:
             self._credit -= 1  # nothing to probe with, so only the hints are tried
-            before = known.standing
+            before = known.unresolved
             for shift in dict.fromkeys([*self._recent[:1], *self._probe.hints]):
                 yield self._moved(shift)
-                if known.standing != before:
+                if known.unresolved != before:
                     self._note(shift)
                     self._credit += 1
                     break
@@ -118,11 +123,8 @@ class Shifts:
         for shift in shifts[np.argsort(np.abs(shifts - near))][:_MOST_PLACES].tolist():
             yield shift
             yield -shift  # two parts may have changed places
-            if (
-                len(shifts) == 1
-                and shift not in self._recent
-                and self._is_lost_at_home(offset - shift)
-            ):
+            is_new = len(shifts) == 1 and shift not in self._recent
+            if is_new and self._is_lost_at_home(offset - shift):
                 self._note(shift)  # it is of no use here, but will be there
 
     def _is_lost_at_home(self, offset: int) -> bool:
@@ -137,13 +139,10 @@ class Shifts:
 
     def _heals_a_sample(self, known: Knowledge, shift: int) -> bool:
         rows = np.flatnonzero(is_quarantined(known.state) & ~known.unknown)
-        for row in rows[
-            np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLES), dtype=int)
-        ].tolist():
+        for row in _evenly_spaced(rows, _SAMPLES):
             first = known.sectors.start + row
-            self._moved(shift).fill(
-                first, data := self._prover.buffer(range(first, first + 1)), self._sector
-            )
+            data = self._prover.buffer(range(first, first + 1))
+            self._moved(shift).fill(first, data, self._sector)
             if rows_equal(self._prover.hasher.digests(data), known.digests[row])[0]:
                 return True
         return False
@@ -155,10 +154,7 @@ class Shifts:
         rows, places = self._probe.landmarks(start).places_of(cells)
         for number, sectors in self._lost_spans(known):
             shifts = places[rows == number] - sectors.start * self._sector
-            shifts = shifts[shifts != 0]
-            for shift in shifts[
-                np.linspace(0, len(shifts) - 1, min(len(shifts), 8), dtype=int)
-            ].tolist():
+            for shift in _evenly_spaced(shifts[shifts != 0], 8):
                 if self._holds(shift, sectors, cells[number]):
                     yield Copy(self._prover.source, shift, Cause(ELSEWHERE, {"shift": shift}))
                     break

@@ -50,7 +50,7 @@ class SectionReader:
         if section.is_attached:
             copies = self._places[section]
             for places in copies, copies[::-1]:
-                content = b"".join(page or b"" for page in self._pages(section, places))
+                content = b"".join(page or b"" for page in self.sound_pages(section, places))
                 if hashlib.sha256(content).digest() == section.digest:
                     return content
                 self._stored.note_rot()
@@ -71,22 +71,18 @@ class SectionReader:
         self.check_digests()
         wanted = range(start // PAGE, -(-min(stop, section.length) // PAGE))
         data, sound = np.zeros(len(wanted) * PAGE, np.uint8), np.zeros(len(wanted), bool)
-        pages = self._pages(section, self._places[section], wanted)
+        pages = self.sound_pages(section, wanted=wanted)
         for number, page in enumerate(pages):
             if page is not None:
                 data[number * PAGE :][: len(page)] = np.frombuffer(page, np.uint8)
                 sound[number] = True
         return data[start % PAGE :][: max(0, min(stop, section.length) - start)], sound
 
-    def sound_pages(self, section: Section) -> Iterator[bytes | None]:
-        """The content page by page, with None for a page that is lost."""
-        return self._pages(section, self._places[section])
-
     def check_part(self, part: int, parts: int) -> None:
         """Looks for rot in that share of the pages of every section."""
         for section in self._places:
             share = range(section.pages * part // parts, section.pages * (part + 1) // parts)
-            for _ in self._pages(section, self._places[section], share):
+            for _ in self.sound_pages(section, wanted=share):
                 pass
 
     def check_digests(self) -> None:
@@ -95,25 +91,24 @@ class SectionReader:
             return
         for section in self._places:
             for place in self._places[section]:
-                if not self._is_whole(section, [place]):
+                if not self.is_whole(section, [place]):
                     self._stored.note_rot()
         self._digests_checked = True
 
-    def is_whole(self, section: Section) -> bool:
-        """Whether the sound pages of its copies make up what the header names."""
-        return self._is_whole(section, self._places[section])
-
-    def _is_whole(self, section: Section, places: list[int]) -> bool:
+    def is_whole(self, section: Section, places: list[int] | None = None) -> bool:
+        """Whether the sound pages of its copies, or those at `places`, match the header's hash."""
         state = hashlib.sha256()
-        for page in self._pages(section, places):
+        for page in self.sound_pages(section, places):
             if page is None:
                 return False
             state.update(page)
         return state.digest() == section.digest
 
-    def _pages(
-        self, section: Section, places: list[int], wanted: range | None = None
+    def sound_pages(
+        self, section: Section, places: list[int] | None = None, wanted: range | None = None
     ) -> Iterator[bytes | None]:
+        """The content page by page, with None for a page that is lost."""
+        places = places or self._places[section]
         wanted = range(section.pages) if wanted is None else wanted
         for first in wanted[::_BATCH]:
             batch = range(first, min(first + _BATCH, wanted.stop))

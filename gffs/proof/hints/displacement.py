@@ -105,7 +105,7 @@ class Displacement:
             sealed = hasher.digests(there)
             matching |= Intervals([sectors.start], [sectors.stop])
             numbers.append(np.array(sectors))
-            telling.append(moves.distinctive(hasher, self._sector, sealed))
+            telling.append(moves.distinctive(hasher, sealed))
             changed.append(~rows_equal(sealed, hasher.digests(here)))
         if not matching:
             return False

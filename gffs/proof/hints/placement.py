@@ -5,6 +5,7 @@ The matrix's notes lie outside the seal, so they have no say in the choice.
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 
 from gffs.errors import InputError, Outage, warn
 from gffs.matrix.file import Matrix
@@ -38,40 +39,28 @@ def placed(
     file = named_file(location, usual, stack)
     others = [] if inside else other_readings(location, usual, file, original.size)
     usual.fit(original)
-    opened = _Opened(stack, original, [usual])
-    chosen = _best(opened, others, cells)
-    if (
-        file is not None
-        and chosen is not file
-        and not (inside or is_raw(chosen))
-        and may_be_raw(file)
-    ):
+    readings = [usual]
+
+    def open_reading(opener: Opener) -> Source:
+        reading = stack.enter_context(opener())
+        reading.fit(original)
+        readings.append(reading)
+        return reading
+
+    chosen = _best(usual, [partial(open_reading, each) for each in others], cells, original.size)
+    is_unpacked = chosen is not file and not (inside or is_raw(chosen))
+    if file is not None and is_unpacked and may_be_raw(file):
         chosen = _as_other_tools_read_it(file, chosen, matrix)
-        if chosen is not file and chosen not in opened.readings:
+        if chosen is not file and chosen not in readings:
             return chosen  # it reads both, so both stay open
     if usual.first_file is not None and chosen.first_file is None and is_raw(usual):
         left_out = [base_name(each) for each in usual.files if each not in chosen.files]
         if left_out:
             warn(f"{chosen.name} was sealed alone; this matrix does not cover {left_out[0]}")
-    for reading in {*opened.readings, file} - {chosen}:
+    for reading in {*readings, file} - {chosen}:
         if reading is not None:
             reading.close()
     return chosen
-
-
-class _Opened:
-    """The readings that are open so far, the usual one first."""
-
-    def __init__(self, stack: ExitStack, original: Original, readings: list[Source]) -> None:
-        self._stack = stack
-        self.original = original
-        self.readings = readings
-
-    def add(self, opener: Opener) -> Source:
-        reading = self._stack.enter_context(opener())
-        reading.fit(self.original)
-        self.readings.append(reading)
-        return reading
 
 
 def _surplus(reading: Source, size: int) -> int:
@@ -80,9 +69,8 @@ def _surplus(reading: Source, size: int) -> int:
     return abs(reading.excess(size) - lacking)
 
 
-def _best(opened: _Opened, others: Sequence[Opener], cells: CellSampler) -> Source:
+def _best(usual: Source, others: Sequence[Opener], cells: CellSampler, size: int) -> Source:
     """The reading of which the cells prove the most content; of equals, the nearest in size."""
-    usual, size = opened.readings[0], opened.original.size
 
     def is_plainly_sealed(reading: Source) -> bool:
         is_whole = not _surplus(reading, size) and not reading.gaps(size)
@@ -90,10 +78,11 @@ def _best(opened: _Opened, others: Sequence[Opener], cells: CellSampler) -> Sour
 
     if not others or is_plainly_sealed(usual):
         return usual
-    failures: list[InputError] = []
+    readings, failures = [usual], list[InputError]()
     for opener in others:
         try:
-            if is_plainly_sealed(reading := opened.add(opener)):
+            readings.append(reading := opener())
+            if is_plainly_sealed(reading):
                 return reading
         except InputError as error:
             failures.append(error)
@@ -102,7 +91,7 @@ def _best(opened: _Opened, others: Sequence[Opener], cells: CellSampler) -> Sour
         proven = cells.proven(reading)
         return proven.content, -_surplus(reading, size), proven.blank
 
-    ranks = {reading: rank(reading) for reading in opened.readings}
+    ranks = {reading: rank(reading) for reading in readings}
     best = max(ranks, key=ranks.__getitem__)
     is_borne_out = ranks[best][0] > 0
     for failure in failures:

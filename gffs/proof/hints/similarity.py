@@ -79,7 +79,7 @@ def _starts_alike(prover: Prover, part: Knowledge, same: Mask, different: Mask) 
     if (different & ~part.unknown)[:first_same].any():  # their digests are the sealed ones by now
         prover.read(part.sectors, data := prover.scratch(part.sectors, "similarity"))
         found = prover.hasher.digests(data)
-    foreign = different & distinctive(prover.hasher, prover.layout.parameters.sector_size, found)
+    foreign = different & distinctive(prover.hasher, found)
     first, span = int(foreign.argmax()), prover.layout.parameters.span or 1
     edge = slice(first, first + -first % span)
     if (same | (foreign & (part.state == SUSPECT)))[edge].all():

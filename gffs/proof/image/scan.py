@@ -48,21 +48,24 @@ def scan_with(
     """The one full scan. A view gives its own prover, and so keeps what the scan learns."""
     matrix, source = prover.prover.matrix, prover.prover.source
     size, sector_size = matrix.layout.size, matrix.parameters.sector_size
-    proofs = prover.prove(
-        stripes, lambda n: progress(min(n * sector_size, size), size), with_parity, taps
-    )
-    with closing(proofs):
+
+    def on_sectors(done: int) -> None:
+        progress(min(done * sector_size, size), size)
+
+    with closing(prover.prove(stripes, on_sectors, with_parity, taps)) as proofs:
         for known in proofs:
             found = edges_of(known.state), similarity(prover.prover, known), matrix.damaged
             yield StripeResult(prover.number_of(known), *found, tuple(source.flaws or ()))
 
 
+def _prover_of(evidence: Evidence, jobs: int) -> StripeProver:
+    return StripeProver(Prover(evidence.source, evidence.matrix), jobs)
+
+
 def scan(
     evidence: Evidence, stripes: Iterable[int], jobs: int, progress: Progress = no_progress
 ) -> Iterator[StripeResult]:
-    return scan_with(
-        StripeProver(Prover(evidence.source, evidence.matrix), jobs), stripes, progress
-    )
+    return scan_with(_prover_of(evidence, jobs), stripes, progress)
 
 
 def collect(results: Iterable[StripeResult], findings: Findings) -> Similarity:
@@ -112,9 +115,7 @@ def conclude(
             yield result
 
     findings = Findings(evidence.matrix.layout)
-    finish(
-        StripeProver(Prover(evidence.source, evidence.matrix), jobs), noting_rot(), findings, pulse
-    )
+    finish(_prover_of(evidence, jobs), noting_rot(), findings, pulse)
     return evidence.report(findings)
 
 
@@ -122,11 +123,11 @@ def verify(
     evidence: Evidence, jobs: int, progress: Progress = no_progress, digests: Sequence[str] = ()
 ) -> Report:
     """`digests` names the hashes of the whole image to compute in the same pass."""
-    prover, layout = Prover(evidence.source, evidence.matrix), evidence.matrix.layout
+    prover, layout = _prover_of(evidence, jobs), evidence.matrix.layout
     whole = ImageDigests(digests) if digests else None
-    stripes, findings = StripeProver(prover, jobs), Findings(layout)
-    results = list(scan_with(stripes, range(layout.stripes), progress, taps=ScanTaps(whole)))
-    finish(stripes, results, findings, lambda: progress(layout.size, layout.size))
+    findings = Findings(layout)
+    results = list(scan_with(prover, range(layout.stripes), progress, taps=ScanTaps(whole)))
+    finish(prover, results, findings, lambda: progress(layout.size, layout.size))
     report = evidence.report(findings)
     if whole is None:
         return report
