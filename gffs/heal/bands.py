@@ -86,7 +86,7 @@ class _Rebuilt:
         return np.concatenate(present)
 
 
-class _Blind:
+class _DecodeOnRead:
     """`_Rebuilt` for a caller who cannot say what is lost."""
 
     cause = None
@@ -123,8 +123,8 @@ class BandHealer:
         self.decode_for(Intervals.where(is_quarantined(known.state)).scaled(1, known.sectors.start))
         yield self.rebuilt
 
-    def blind(self) -> Offer:
-        return _Blind(self)
+    def unverified_offer(self) -> Offer:
+        return _DecodeOnRead(self)
 
     def prepare(self, is_foreign: bool) -> bool:
         self._is_foreign = is_foreign
@@ -187,7 +187,7 @@ class BandHealer:
             for some in self._reader.pieces(bundle)
         ]
         lost: list[Interval] = []
-        symbols, may_pass = [np.zeros(0, np.int64)], False
+        symbols, is_transient = [np.zeros(0, np.int64)], False
         results = in_order(self._best, [sectors for _, sectors in tasks], self._jobs)
         for (place, sectors), (data, state) in zip(tasks, results, strict=True):
             rows = header.rows(data)
@@ -196,8 +196,8 @@ class BandHealer:
             if state is not None and (unproven := is_quarantined(state)).any():
                 lost += Intervals.where(unproven).scaled(1, sectors.start)
                 symbols.append(np.flatnonzero(np.repeat(unproven, each)[: len(rows)]) + place)
-                may_pass |= bool((state == UNREADABLE).any())
-        return Intervals.of(lost), np.concatenate(symbols), may_pass
+                is_transient |= bool((state == UNREADABLE).any())
+        return Intervals.of(lost), np.concatenate(symbols), is_transient
 
     def _is_another_image(self, band: int) -> bool:
         """Judges by the start of each chunk: far more is lost than could be mended, and no
@@ -218,7 +218,7 @@ class BandHealer:
             everything = Intervals.of((part.start, part.stop) for _, part in parts)
             return _Attempt(everything, False, count, np.inf)
         syndrome, usable = self._parity.load(band)
-        lost, symbols, may_pass = self._take_out(band, syndrome, parts)
+        lost, symbols, is_transient = self._take_out(band, syndrome, parts)
         if len(symbols) <= _HOPELESS * shape.symbols:
             steps = shape.schedule(symbols, usable)
             solved, errors = steps.solved, steps.follow(syndrome)
@@ -227,7 +227,7 @@ class BandHealer:
             del steps, errors
         if len(symbols):
             self._keep(parts, *shape.likely_errors(syndrome, symbols, usable))
-        until = time.monotonic() + _RETRY_SECONDS if may_pass and len(symbols) else np.inf
+        until = time.monotonic() + _RETRY_SECONDS if is_transient and len(symbols) else np.inf
         return _Attempt(lost, len(symbols) > 0, count, until)
 
     def _keep(self, parts: list[tuple[int, range]], symbols: Numbers, errors: Bytes) -> None:

@@ -9,7 +9,7 @@ from gffs.heal.bands import BandHealer, ParityFile
 from gffs.heal.searches import searches
 from gffs.matrix.file import Matrix
 from gffs.proof.healers import NO_HEALERS, Copy, Healers
-from gffs.proof.hints.placement import placed
+from gffs.proof.hints.placement import choose_reading
 from gffs.proof.hints.similarity import sampled_similarity
 from gffs.proof.image.evidence import Evidence
 from gffs.proof.prover import Prover
@@ -53,7 +53,7 @@ def _warn_of_bad_pages(parity: ParityFile) -> None:
 
 
 def _open_replica(location: str, matrix: Matrix, stack: ExitStack) -> Source:
-    replica = placed(location, stack.enter_context(open_image(location)), matrix, stack)
+    replica = choose_reading(location, stack.enter_context(open_image(location)), matrix, stack)
     if sampled_similarity(Prover(replica, matrix)).is_foreign(_ODDS_AGAINST_A_REPLICA):
         raise InputError(
             f"{replica.name}: this replica is most likely another image, since next to nothing in "

@@ -24,7 +24,7 @@ from gffs.sources.locations import open_file
 from gffs.sources.source import Source
 from gffs.text import counted
 
-_STRIPES_OF_A_STUMP = 1 << 17  # 32 TiB: what a header with next to nothing behind it may claim
+_MOST_UNBACKED_STRIPES = 1 << 17  # 32 TiB: what the header of a truncated matrix may claim
 
 
 def _entry(table: bytes, number: int) -> bytes:
@@ -84,7 +84,7 @@ class Matrix:
 
     def _read_table(self) -> bytes | None:
         layout = self.layout
-        if layout.stripes > max(self.file.size, _STRIPES_OF_A_STUMP):
+        if layout.stripes > max(self.file.size, _MOST_UNBACKED_STRIPES):
             raise frame.MATRIX.truncated(self.file)
         for table in self._stored.readings(layout.table_at, DIGEST * layout.stripes):
             if sha256(table) == self.header.root:

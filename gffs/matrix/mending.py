@@ -109,12 +109,12 @@ class TableMender:
         guesses = index_guesses(self._stored, self._layout, stripe, computed)
         return [sha256(index) for index in islice(guesses, 16)]
 
-    def hear(self, stripe: int, computed: Sequence[bytes]) -> None:
+    def add_computed(self, stripe: int, computed: Sequence[bytes]) -> None:
         """Takes the indexes that versions of the image give for a stripe."""
         known = self._options[stripe]
-        heard = [*map(sha256, computed)]
-        confirmed = heard if len(heard) == 1 and heard[0] in known else []
-        options = confirmed or [*heard, *self._mended(stripe, computed), *known]
+        hashes = [*map(sha256, computed)]
+        confirmed = hashes if len(hashes) == 1 and hashes[0] in known else []
+        options = confirmed or [*hashes, *self._mended(stripe, computed), *known]
         self._options[stripe] = list(dict.fromkeys(options))
 
     def table(self) -> bytes | None:

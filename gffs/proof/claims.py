@@ -9,7 +9,7 @@ _DIGEST = re.compile(r"(\w+) ([0-9a-fA-F]+) matches (.+)", re.DOTALL)
 
 
 def unvouched(authenticated_by: Iterable[str]) -> list[str]:
-    """The keys of a report that anybody could have altered, or emptied, under the same seal."""
+    """The report's keys that anybody could have altered or emptied without changing the seal."""
     return [] if "signature" in authenticated_by else ["notes", "unacquired"]
 
 

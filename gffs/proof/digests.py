@@ -1,4 +1,4 @@
-"""Gets back the sealed digests of a stripe's unproven sectors: by peeling, and by guessing."""
+"""Recovers the sealed digests of a stripe's unproven sectors: by peeling, and by guessing."""
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from gffs.proof.prover import Prover
 
 
 class DigestSolver:
-    """The use of digest parity on the Knowledge of one whole stripe.
+    """Decodes the digest parity of one whole stripe.
 
-    Each method that learns says whether it has proven any digest.
+    `solve` and `judge` return whether they have proven any digest.
     """
 
     def __init__(self, prover: Prover, jobs: int) -> None:
@@ -24,7 +24,7 @@ class DigestSolver:
         self._jobs = jobs
 
     def syndrome(self, known: Knowledge) -> tuple[Bytes, Mask]:
-        """The stripe's parity with `known.digests` taken out, and which symbols are authentic."""
+        """The stripe's parity with `known.digests` XORed out, and which symbols are authentic."""
         syndrome, authentic = self._prover.matrix.digest_parity(self._stripe(known))
         self._shape(known).encode(syndrome, 0, known.digests)
         return syndrome, authentic
@@ -39,7 +39,7 @@ class DigestSolver:
         if schedule:
             # No guess: the parity is under the seal, and every other term is a proven digest.
             rows = schedule.solved
-            known.learn(rows, known.digests[rows] ^ schedule.follow(syndrome), keep=True)
+            known.learn(rows, known.digests[rows] ^ schedule.follow(syndrome), from_parity=True)
             return True
         if self._prover.hasher.direct or not holding(syndrome, authentic).any():
             return False
@@ -63,12 +63,12 @@ class DigestSolver:
         sectors = errors.numbers[known.unknown[errors.numbers]] + known.sectors.start
         bundles = np.unique(sectors // self._parameters.bundle_sectors).tolist()
         is_index_lost = self._prover.matrix.index(self._stripe(known)) is None
-        if is_index_lost and self._give_index(known, errors):
+        if is_index_lost and self._rebuild_index(known, errors):
             bundles = list(self._layout.bundles_of(known.sectors))
         return sum(in_order(judge_bundle, bundles, self._jobs)) > 0
 
-    def _give_index(self, known: Knowledge, errors: Errors) -> bool:
-        """With a stripe's record lost, a guess that is right in full gives all of it back."""
+    def _rebuild_index(self, known: Knowledge, errors: Errors) -> bool:
+        """Recomputes a stripe's lost index. That works only if every guessed digest is right."""
         hasher, step = self._prover.hasher, self._parameters.bundle_sectors
         trial = known.digests.copy()
         trial[errors.numbers] ^= errors.values

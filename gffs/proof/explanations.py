@@ -1,4 +1,4 @@
-"""What happened to the sectors that were healed, where their healing tells.
+"""The causes of damage, as far as the way in which a sector was healed shows them.
 
 An explanation covers only sectors that were themselves proven in the way that it says.
 """
@@ -64,9 +64,9 @@ def small_change(offset: int, sealed: Bytes, found: Bytes) -> Cause | None:
 
 
 class Explanations:
-    """What has been proven about healed sectors so far. Any thread may call anything.
+    """What has been proven about healed sectors so far. Thread-safe.
 
-    Whether data that stands at a shift has moved there depends on what is found at the other
+    Whether data that is found at a shift has moved there depends on what is found at the other
     place, so that is decided only when the explanations are asked for.
     """
 
@@ -84,7 +84,7 @@ class Explanations:
                     self._runs[start] = stop - start, cause
 
     def add_shift(self, shift: int, first: int, matching: Mask, departed: Mask) -> None:
-        """The sealed content of the `matching` sectors was proven to stand `shift` bytes later.
+        """The sealed content of the `matching` sectors was proven to lie `shift` bytes later.
 
         The `departed` ones among them have distinctive content, which is gone from its own place.
         Both count from `first`, the start of a bundle.

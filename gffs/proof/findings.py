@@ -46,7 +46,7 @@ class Findings:
 
     A newer finding replaces an older one, so a sector that was unreadable can recover. Only
     `corrupt` is final: a sector that was seen to change stays in the audit, and is not served from
-    the image again. Any thread may call anything.
+    the image again. Thread-safe.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -56,7 +56,7 @@ class Findings:
         self.likely_other_image = False
         self.looks_displaced = False
         self.version = 0
-        """Rises whenever the runs change."""
+        """Incremented whenever the runs change."""
         self._listeners: list[Callable[[Runs, Runs], None]] = []
         self._layout = layout
         self._stripe = layout.parameters.stripe_sectors
@@ -75,7 +75,7 @@ class Findings:
         self.likely_other_image = is_foreign and not is_displaced
 
     def state(self, sectors: range) -> States | None:
-        """For sectors of one stripe; None if nothing is known against any of them."""
+        """For sectors of one stripe; None if none of them has a finding."""
         stripe, start = divmod(sectors.start, self._stripe)
         if (edges := self._edges.get(stripe)) is None:
             return None
@@ -83,7 +83,7 @@ class Findings:
         return state if state.any() else None
 
     def record(self, first: int, state: States) -> bool:
-        """Takes the states of sectors of one stripe. Returns whether anything was news."""
+        """Takes the states of sectors of one stripe. Returns whether any state changed."""
         stripe, start = divmod(first, self._stripe)
         stop = start + len(state)
         with self._lock:
@@ -93,10 +93,10 @@ class Findings:
             old = expand(edges, start, stop)
             kept = np.where(state == INTACT, old, state & HEALED | CORRUPT)
             new = np.where(old & REASON == CORRUPT, kept, state)
-            is_news = bool((new != old).any())
-            if is_news or state.any():
-                self._note_the_time()
-            if not is_news:
+            has_changed = bool((new != old).any())
+            if has_changed or state.any():
+                self._update_read_until()
+            if not has_changed:
                 return False
             after = edges_of(expand(edges, stop, stop + 1), stop)
             parts = edges[edges < start << 4], edges_of(new, start), after
@@ -125,7 +125,7 @@ class Findings:
             self.record(sectors.start, expand(edges, 0, len(sectors)))
         self.mark_checked(sectors)
 
-    def _note_the_time(self) -> None:
+    def _update_read_until(self) -> None:
         self.read_until = max(self.read_until, time.time())
 
     def mark_checked(self, sectors: range) -> None:
@@ -141,7 +141,7 @@ class Findings:
             short = -len(sectors) % self._block if unchecked[stop - 1] else 0
             if newly := unchecked.count(1, first, stop):
                 self.checked += newly * self._block - short
-                self._note_the_time()
+                self._update_read_until()
             unchecked[first:stop] = bytes(stop - first)
             if 1 not in unchecked:
                 self._unchecked[stripe] = None
@@ -158,19 +158,19 @@ class Findings:
     def is_clean(self) -> bool:
         return not self._edges
 
-    def runs(self, lasting: "Findings | None" = None) -> tuple[Runs, Runs]:
+    def runs(self, zero_filled: "Findings | None" = None) -> tuple[Runs, Runs]:
         """The quarantined and the healed runs, sorted and merged.
 
-        What `lasting` has in quarantine is there even if it has recovered here. Its unacquired
-        sectors are left out, since nothing was found against them.
+        The `zero_filled` sectors stay in quarantine even if they have recovered since. Unacquired
+        sectors are left out, since they are not findings.
         """
         with self._lock:
             stripes = dict(self._edges)
-        for stripe, edges in dict(lasting._edges if lasting else {}).items():
+        for stripe, edges in dict(zero_filled._edges if zero_filled else {}).items():
             count = len(self._layout.stripe(stripe))
-            own, kept = expand(stripes.get(stripe, _CLEAN), 0, count), expand(edges, 0, count)
-            stands = is_quarantined(own) | (kept == INTACT) | (kept == UNACQUIRED)
-            stripes[stripe] = edges_of(np.where(stands, own, kept))
+            own, filled = expand(stripes.get(stripe, _CLEAN), 0, count), expand(edges, 0, count)
+            keeps_own = is_quarantined(own) | (filled == INTACT) | (filled == UNACQUIRED)
+            stripes[stripe] = edges_of(np.where(keeps_own, own, filled))
         starts, states = [np.zeros(1, np.int64)], [np.zeros(1, np.uint8)]
         for stripe, edges in sorted(stripes.items()):
             sectors = self._layout.stripe(stripe)

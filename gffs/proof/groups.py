@@ -16,7 +16,7 @@ _BUDGET = 12 << 20
 
 class GroupProver:
     """The slow path of a read. It finds out the sealed digests of a bundle's sectors, keeps them,
-    and holds the bytes of each read against them. Any thread may read."""
+    and compares the bytes of each read with them. Thread-safe."""
 
     def __init__(self, stripes: StripeProver, findings: Findings) -> None:
         self._stripes = stripes
@@ -59,10 +59,12 @@ class GroupProver:
         return known
 
     def _by_stripe(self, known: Knowledge, with_parity: bool) -> Knowledge:
-        if self._suffices(known, with_parity):
+        if self._resolve_without_stripe(known, with_parity):
             return known
         with self._stripe_lock:
-            if not self._suffices(known, with_parity):  # another reader may have got here first
+            if not self._resolve_without_stripe(
+                known, with_parity
+            ):  # another reader may have got here first
                 stripe = self._stripes.number_of(known)
                 for whole in self._stripes.prove([stripe], with_parity=with_parity):
                     self._record(whole)
@@ -73,9 +75,9 @@ class GroupProver:
         self._findings.record(known.sectors.start, known.state)
         self._findings.mark_checked(known.sectors)
 
-    def _suffices(self, known: Knowledge, with_parity: bool) -> bool:
-        """Does what can be done without reading the stripe, and says if reading it is pointless."""
+    def _resolve_without_stripe(self, known: Knowledge, with_parity: bool) -> bool:
+        """Applies remembered digests and healers. True if reading the stripe cannot add more."""
         self._stripes.memory.apply_to(known)
         self._prover.improve(known)
-        hopeless = self._stripes.memory.is_hopeless(known.sectors, with_parity)
-        return not (self._stripes.open_questions(known, with_parity) & ~hopeless).any()
+        given_up = self._stripes.memory.unresolvable(known.sectors, with_parity)
+        return not (self._stripes.resolvable(known, with_parity) & ~given_up).any()

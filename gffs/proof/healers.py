@@ -1,4 +1,4 @@
-"""The seam for healing. A healer only offers candidate bytes; the prover decides."""
+"""The interface of healers. A healer only offers candidate bytes; the prover decides."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,25 +16,25 @@ from gffs.sources.source import Source
 
 
 class Offer(Protocol):
-    """A version of some sectors."""
+    """Candidate bytes for some sectors."""
 
     @property
     def cause(self) -> Cause | None:
-        """What has happened to those for which it proves right. A displacement is only a claim
-        so far: `moves` decides."""
+        """The cause of the damage, for the sectors where the offer is proven. A displacement is
+        provisional until `moves` confirms it."""
 
     def fill(self, first: int, out: Bytes, sector_size: int) -> Mask:
         """Puts its version of the sectors from `first` on into `out`; says which ones it has."""
 
 
 class Healer(Protocol):
-    """A source of offers. Any thread may ask it."""
+    """A source of offers. Thread-safe."""
 
     def offers(self, known: Knowledge) -> Iterable[Offer]:
-        """For one bundle with a quarantine. Each is judged before the next is asked for."""
+        """For one bundle with quarantined sectors. Each is checked before the next is asked for."""
 
     def prepare(self, is_foreign: bool) -> bool:
-        """Called after a scan that left a quarantine, with time for work on the whole image.
+        """Called after a scan that left sectors in quarantine. It may read the whole image.
 
         Returns whether another scan might heal more.
         """
@@ -47,8 +47,8 @@ class Rebuilder(Healer, Protocol):
     def retry(self, known: Knowledge) -> bool:
         """Whether what is now known of a stripe makes a failed attempt worth repeating."""
 
-    def blind(self) -> Offer:
-        """Its version of sectors that nothing can judge yet."""
+    def unverified_offer(self) -> Offer:
+        """An offer for sectors whose cells are lost, so that they cannot be verified yet."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Copy(Healer):
 
     source: Source
     shift: int = 0
-    """By how many bytes each sector stands later there."""
+    """The offset of a sector in the copy, minus its sealed offset, in bytes."""
     cause: Cause | None = field(default=None, compare=False)
 
     def offers(self, known: Knowledge) -> Iterator[Offer]:
@@ -76,7 +76,7 @@ class Copy(Healer):
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Single sectors: their numbers, rising, and a row of bytes for each."""
+    """Single sectors: their numbers in ascending order, and a row of bytes for each."""
 
     numbers: Numbers
     rows: Bytes
@@ -94,13 +94,13 @@ class Patch:
 
 @dataclass(frozen=True)
 class Healers:
-    """The healers of one image, the cheapest first, and all that they have achieved."""
+    """The healers of one image, the cheapest first, and their results so far."""
 
     quick: Sequence[Healer] = ()
     rebuilder: Rebuilder | None = None
     memory: StripeMemory | None = None
-    """The one that the rebuilder reads by."""
-    remedies: dict[int, tuple[Offer, ...]] = field(default_factory=dict)
+    """The recovered digests, shared between the rebuilder and the StripeProver."""
+    accepted_offers: dict[int, tuple[Offer, ...]] = field(default_factory=dict)
     """For each bundle, the offers that have helped it. Their bytes are proven on every read."""
     explanations: Explanations = field(default_factory=Explanations)
 

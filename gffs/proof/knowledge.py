@@ -31,29 +31,31 @@ class Knowledge:
     digests: Bytes
     unknown: Mask
     learned: Mask
-    """Digests that it took more than the image and the sector's own cells to prove."""
-    kept: Mask
-    """Those of them that it took a whole stripe or zone to prove."""
+    """Digests that were recovered: the image and the sector's own cells did not prove them."""
+    from_parity: Mask
+    """The learned digests that came from the digest parity of a whole stripe or zone."""
     state: States
 
     @classmethod
-    def blank(cls, sectors: range, digests: Bytes) -> Self:
-        """Room for a proof. It holds nothing true until the prover has filled it."""
+    def uninitialised(cls, sectors: range, digests: Bytes) -> Self:
+        """Its contents mean nothing until `Prover.prove_into` has filled it."""
         count = len(sectors)
-        unknown, learned, kept = np.zeros((3, count), bool)
-        return cls(sectors, digests[:count], unknown, learned, kept, np.zeros(count, np.uint8))
+        unknown, learned, from_parity = np.zeros((3, count), bool)
+        return cls(
+            sectors, digests[:count], unknown, learned, from_parity, np.zeros(count, np.uint8)
+        )
 
     def rows(self, sectors: range) -> slice:
         return slice(sectors.start - self.sectors.start, sectors.stop - self.sectors.start)
 
     def part(self, sectors: range) -> "Knowledge":
-        """A view of some rows: what is learned through it is learned here too."""
+        """A view of some rows, which shares its arrays with this one."""
         rows = self.rows(sectors)
-        masks = self.unknown[rows], self.learned[rows], self.kept[rows]
+        masks = self.unknown[rows], self.learned[rows], self.from_parity[rows]
         return Knowledge(sectors, self.digests[rows], *masks, self.state[rows])
 
     def copy(self) -> "Knowledge":
-        masks = self.unknown.copy(), self.learned.copy(), self.kept.copy()
+        masks = self.unknown.copy(), self.learned.copy(), self.from_parity.copy()
         return Knowledge(self.sectors, self.digests.copy(), *masks, self.state.copy())
 
     @property
@@ -61,9 +63,9 @@ class Knowledge:
         masks = self.unknown, is_quarantined(self.state)
         return Unresolved(*(int(np.count_nonzero(mask)) for mask in masks))
 
-    def learn(self, rows: Numbers, originals: Bytes, keep: bool = False) -> None:
+    def learn(self, rows: Numbers, originals: Bytes, from_parity: bool = False) -> None:
         """Takes proven digests, each of which clears a suspect or proves it corrupt."""
-        self.kept[rows] |= keep
+        self.from_parity[rows] |= from_parity
         doubted = is_in_doubt(self.state[rows])
         same = rows_equal(self.digests[rows], originals)
         self.state[rows[doubted]] = np.where(same[doubted], INTACT, CORRUPT)

@@ -5,7 +5,7 @@ things twice. A move takes all of these:
 
 1. The content is distinctive: neither blank, nor a pattern that fills sector after sector.
 2. It has left its own place, and so has most of what is found with it at the same shift.
-3. The place where it stands is proven to have changed, or lies past the sealed end.
+3. The place where it is found is proven to have changed, or lies past the sealed end.
 """
 
 from functools import cached_property
@@ -30,13 +30,13 @@ def distinctive(hasher: Hasher, digests: Bytes) -> Mask:
     return ~common
 
 
-def departed(telling: Mask, changed: Mask) -> Mask:
-    """Of distinctive sectors that all stand at one shift, those that have left their own place.
+def departed(is_distinctive: Mask, changed: Mask) -> Mask:
+    """Of distinctive sectors that all match at one shift, those that have left their own place.
 
-    None has if most are still there too: then the others were overwritten after being copied.
+    Empty if most are still in place too: then the others were overwritten after being copied.
     """
-    gone = telling & changed
-    if np.count_nonzero(gone) < np.count_nonzero(telling & ~changed):
+    gone = is_distinctive & changed
+    if np.count_nonzero(gone) < np.count_nonzero(is_distinctive & ~changed):
         return np.zeros_like(gone)
     return gone
 
@@ -69,7 +69,7 @@ class Changes:
         return self._with_reason(SUSPECT) | self._changed
 
     def moved(self, matching: Intervals, shift: int) -> Intervals:
-        """Of sectors whose content stands `shift` bytes later, those for which it is new there.
+        """Of sectors whose content is found `shift` bytes later, those for which it is new there.
 
         A suspect may be unchanged. But each of its cells fails, so a stretch without an intact
         sector has changed if it holds a whole span.

@@ -31,7 +31,7 @@ from gffs.sources.sectors import read_sectors
 from gffs.sources.source import Source
 
 _PIECE = 2 << 20
-_MOST_COMPARED = 64  # healed sectors of a bundle that are looked at one by one
+_MOST_COMPARED = 64  # healed sectors of a bundle that are compared byte by byte
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ NO_TAPS = ScanTaps()
 
 
 class Prover:
-    """The judge of one bundle at a time: it reads, hashes, and compares with the sealed cells.
+    """Verifies one bundle at a time: it reads, hashes, and compares with the sealed cells.
 
-    Any thread may call anything, as long as no two share a Knowledge that is being changed.
+    Thread-safe, as long as no two threads share a Knowledge that is being changed.
     """
 
     def __init__(self, source: Source, matrix: Matrix, healers: Healers = NO_HEALERS) -> None:
@@ -72,7 +72,7 @@ class Prover:
         return aligned(len(self.layout.bytes_of(sectors)))
 
     def scratch(self, sectors: range, user: str = "prover") -> Bytes:
-        """Like `buffer`, but it lasts only until this user's next call on this thread."""
+        """Like `buffer`, but reused by the next call with the same `user` on this thread."""
         size = len(self.layout.bytes_of(sectors))
         held: Bytes | None = getattr(self._scratch, user, None)
         if held is None or len(held) < size:
@@ -95,12 +95,12 @@ class Prover:
 
     def prove(self, bundle: int) -> Knowledge:
         sectors = self.layout.bundle(bundle)
-        known = Knowledge.blank(sectors, self.hasher.table(len(sectors)))
+        known = Knowledge.uninitialised(sectors, self.hasher.table(len(sectors)))
         self.prove_into(known)
         return known
 
     def prove_into(self, known: Knowledge, taps: ScanTaps = NO_TAPS) -> None:
-        """Reads one bundle and fills a blank Knowledge with what its own cells say."""
+        """Reads one bundle and fills an uninitialised Knowledge from its cells alone."""
         try:
             self._prove_into(known, taps)
         except BaseException:
@@ -154,7 +154,7 @@ class Prover:
             self._learn_zeros(known)
 
     def _learn_zeros(self, known: Knowledge) -> None:
-        """A cell that was sealed as zeros gives the digests of its sectors for nothing."""
+        """A cell that was sealed as zeros proves that all its sectors had the zero digest."""
         if (stored := self.sealed_cells(known)) is None:
             return
         cells, digests = self.hasher.filled(0, len(self.layout.bytes_of(known.sectors)))
@@ -171,7 +171,7 @@ class Prover:
         return self.matrix.bundle_digest(bundle) == self.hasher.zero_bundle_digest
 
     def failed_cells(self, sectors: range, leaves: Bytes) -> Mask | None:
-        """None if the stored cells are rotten and these leaves do not give them back."""
+        """None if the stored cells are damaged and cannot be recomputed from these leaves."""
         bundle = sectors.start // self._bundle
         cells = self.hasher.cells(leaves)
         self.restorer.restore(bundle // self.matrix.parameters.stripe_bundles)
@@ -187,12 +187,12 @@ class Prover:
             return False
         diagnosis = self.hasher.incidence(len(trial)).locate(failed, ~known.unknown)
         proven = np.flatnonzero(diagnosis.intact & known.unknown)
-        known.kept[proven] = ~rows_equal(trial[proven], known.digests[proven])
+        known.from_parity[proven] = ~rows_equal(trial[proven], known.digests[proven])
         known.learn(proven, trial[proven])
         return len(proven) > 0
 
-    def _remedies(self, known: Knowledge) -> tuple[Offer, ...]:
-        return self.healers.remedies.get(known.sectors.start // self._bundle, ())
+    def _accepted_offers(self, known: Knowledge) -> tuple[Offer, ...]:
+        return self.healers.accepted_offers.get(known.sectors.start // self._bundle, ())
 
     def fetch(self, known: Knowledge, out: Bytes, refused: Mask | None = None) -> States:
         """Reads sectors of one bundle into `out` and judges those very bytes, healing what it can.
@@ -204,13 +204,13 @@ class Prover:
         state = np.where(same, INTACT, CORRUPT).astype(np.uint8)
         if known.unknown.any():
             before = known.state & REASON
-            stands = (before == UNVERIFIABLE) | ((before == CORRUPT) & same)
-            state[known.unknown] = np.where(stands, before, SUSPECT)[known.unknown]
+            unchanged = (before == UNVERIFIABLE) | ((before == CORRUPT) & same)
+            state[known.unknown] = np.where(unchanged, before, SUSPECT)[known.unknown]
         if faults is not None:
             state = np.where(faults, faults, state)
         if refused is not None:
             state[refused] = CORRUPT
-        for offer in self._remedies(known):
+        for offer in self._accepted_offers(known):
             wanted = is_quarantined(state) & ~known.unknown
             for rows, data, digests, present in self._candidates(offer, known, wanted):
                 proven = present & rows_equal(digests, known.digests[rows])
@@ -240,10 +240,10 @@ class Prover:
         rebuilders = [self.healers.rebuilder] if with_parity and self.healers.rebuilder else []
         while (before := known.unresolved).quarantined:
             if known.unknown.any() and known.learned.any():
-                self._try(known, None)
-            tried = list(self._remedies(known))
+                self._test_offer(known, None)
+            tried = list(self._accepted_offers(known))
             for offer in tried:
-                self._try(known, offer)
+                self._test_offer(known, offer)
             for healer in (*self.healers.quick, *rebuilders):
                 for offer in healer.offers(known) if known.unresolved.quarantined else ():
                     if offer not in tried or healer in rebuilders:
@@ -252,18 +252,18 @@ class Prover:
                 return
 
     def try_offer(self, known: Knowledge, offer: Offer) -> None:
-        """One that helps a bundle is kept for its later reads."""
-        if self._try(known, offer) and offer not in (held := self._remedies(known)):
-            self.healers.remedies[known.sectors.start // self._bundle] = (*held, offer)
+        """An offer that heals or proves anything is kept for later reads of the bundle."""
+        if self._test_offer(known, offer) and offer not in (held := self._accepted_offers(known)):
+            self.healers.accepted_offers[known.sectors.start // self._bundle] = (*held, offer)
 
-    def _try(self, known: Knowledge, offer: Offer | None) -> bool:
+    def _test_offer(self, known: Knowledge, offer: Offer | None) -> bool:
         """Fills the unknown sectors from `offer`, or the image, and sees which cells match."""
         direct, incidence = self.hasher.direct, self.hasher.incidence(len(known.sectors))
-        offered, theirs = np.zeros_like(known.unknown), known.digests.copy()
+        offered, candidate = np.zeros_like(known.unknown), known.digests.copy()
         before, wanted, parts = known.unresolved, is_quarantined(known.state), []
         if offer is not None:
             for rows, data, digests, present in self._candidates(offer, known, wanted):
-                theirs[rows][present], offered[rows] = digests[present], present
+                candidate[rows][present], offered[rows] = digests[present], present
                 if direct:
                     parts.append((rows, data))
         if offer is None or (offered & known.unknown).any():
@@ -274,14 +274,14 @@ class Prover:
                     self._overlay(leaves, rows, data, (offered & known.unknown)[rows])
                 trial = self.hasher.digests(leaves)
             else:
-                leaves = trial = np.where(known.unknown[:, None], theirs, known.digests)
+                leaves = trial = np.where(known.unknown[:, None], candidate, known.digests)
             if (failed := self.failed_cells(known.sectors, leaves)) is not None:
                 diagnosis = incidence.locate(failed, None if direct else ~known.unknown)
                 proven = np.flatnonzero(diagnosis.intact & known.unknown)
                 known.learn(proven, trial[proven])
                 if offer is None and not direct:
                     known.state[diagnosis.corrupt & (known.state == SUSPECT)] = CORRUPT
-        healed = offered & ~known.unknown & rows_equal(theirs, known.digests)
+        healed = offered & ~known.unknown & rows_equal(candidate, known.digests)
         healed &= known.state != INTACT
         known.state[healed] |= HEALED
         if offer is not None and healed.any():
@@ -308,7 +308,7 @@ class Prover:
             explanations.add(start, healed, cause)
 
     def _explain_shift(self, known: Knowledge, offer: Offer, shift: int, healed: Mask) -> None:
-        """Notes what holds whether or not the data has moved, and the evidence for a move."""
+        """Records the causes that apply even without a move, and the evidence for a move."""
         explanations, start = self.healers.explanations, known.sectors.start
         zeros = rows_equal(known.digests, self.hasher.zero_digest)
         ones = rows_equal(known.digests, self.hasher.ones_digest)
@@ -319,6 +319,6 @@ class Prover:
         for rows, _, digests, present in self._candidates(offer, known, ~healed & ~known.unknown):
             matching[rows] |= present & rows_equal(digests, known.digests[rows])
         sealed = np.where(known.unknown[:, None], self.hasher.zero_digest, known.digests)
-        telling = matching & moves.distinctive(self.hasher, sealed)
-        departed = moves.departed(telling, known.state != INTACT)
+        is_distinctive = matching & moves.distinctive(self.hasher, sealed)
+        departed = moves.departed(is_distinctive, known.state != INTACT)
         explanations.add_shift(shift, start, matching, departed)

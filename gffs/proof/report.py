@@ -64,12 +64,12 @@ class Report:
 
     @property
     def unvouched(self) -> list[str]:
-        """The keys whose values stand outside the seal, with no trusted signature for them."""
+        """The keys whose values neither the seal nor a trusted signature covers."""
         return claims.unvouched(self.authenticated_by)
 
     @property
     def acquisition_digests(self) -> list[claims.AcquisitionDigest]:
-        """They come from the notes, so they have no say in the verdict."""
+        """They come from the notes, so they do not affect the verdict."""
         note = self.notes.get("acquisition", "")
         return claims.acquisition_digests(note, self.computed_digests or {})
 

@@ -1,4 +1,4 @@
-"""Gets back the lost links of a matrix's chain by computing them again from the image."""
+"""Restores a matrix's lost table and indexes by recomputing them from the image."""
 
 import threading
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from gffs.sources.source import Source
 
 
 @dataclass
-class _Version(Source):
+class _Overlay(Source):
     """The image with an offer laid over it, and zeros for what neither has."""
 
     image: Source
@@ -38,7 +38,7 @@ class _Version(Source):
 
 
 class Restorer:
-    """It tries each stripe once, with the image and then with each healer's version of it."""
+    """Tries each stripe once, with the image and then with each healer's version of it."""
 
     def __init__(self, source: Source, matrix: Matrix, healers: Healers) -> None:
         self._source = source
@@ -52,9 +52,9 @@ class Restorer:
         parameters, healers = self._matrix.parameters, self._healers
         offers: list[Offer | None] = [None, *(h for h in healers.quick if isinstance(h, Copy))]
         if healers.rebuilder:
-            offers.append(healers.rebuilder.blind())
+            offers.append(healers.rebuilder.unverified_offer())
         for offer in offers:
-            image = _Version(self._source, offer, self._matrix.layout.size, parameters.sector_size)
+            image = _Overlay(self._source, offer, self._matrix.layout.size, parameters.sector_size)
             yield RecordMaker(image, Hasher(parameters), thread_count(None))
 
     def _index(self, maker: RecordMaker, stripe: int) -> bytes:
@@ -63,7 +63,7 @@ class Restorer:
         return record.index
 
     def restore(self, stripe: int) -> None:
-        """Does what can be done for the index of a stripe."""
+        """Recomputes a stripe's index if it is lost, and before that the table if that is."""
         if self._matrix.index(stripe) is not None:
             return
         with self._lock:
@@ -87,7 +87,7 @@ class Restorer:
             for stripe, indexes in computed.items():
                 if (index := self._index(maker, stripe)) not in indexes:
                     indexes.append(index)
-                    mender.hear(stripe, indexes)
+                    mender.add_computed(stripe, indexes)
             if (table := mender.table()) is not None:
                 self._matrix.adopt_table(table)
                 for stripe, indexes in computed.items():

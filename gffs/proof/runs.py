@@ -19,7 +19,7 @@ CORRUPT = 1
 SUSPECT = 2
 UNVERIFIABLE = 5
 UNACQUIRED = 6
-"""It is as it was sealed, and holds filler. That is never a finding."""
+"""Unchanged since sealing, but it holds the imager's filler. That is never a finding."""
 HEALED = 8
 """A flag beside the reason: the original bytes were found elsewhere, and proven."""
 REASON = 7
@@ -41,7 +41,7 @@ def is_quarantined(state: States) -> Mask:
 
 
 def is_in_doubt(state: States) -> Mask:
-    """Readable, and proven neither way."""
+    """Readable, but proven neither intact nor corrupt."""
     doubt: Mask = (state == SUSPECT) | (state == UNVERIFIABLE)
     return doubt
 

@@ -13,12 +13,12 @@ from gffs.proof.runs import REASON, UNREADABLE
 from gffs.shelf import Shelf
 
 _BUDGET = 12 << 20
-_RETRY_SECONDS = 60  # what an I/O error left open may have been a passing fault
+_RETRY_SECONDS = 60  # an I/O error may be transient, so its sectors are then tried again
 
 
 class StripeMemory:
     """For each stripe, the sealed digests that its bundles cannot give alone, and the sectors that
-    it has failed to decide. Any thread may call anything."""
+    it has failed to decide. Thread-safe."""
 
     def __init__(self, parameters: Parameters) -> None:
         self._stripe = parameters.stripe_sectors
@@ -29,13 +29,13 @@ class StripeMemory:
 
     def put(self, known: Knowledge, left_open: Mask, with_parity: bool) -> None:
         """Takes the Knowledge of a whole stripe."""
-        stripe, rows = known.sectors.start // self._stripe, np.flatnonzero(known.kept)
+        stripe, rows = known.sectors.start // self._stripe, np.flatnonzero(known.from_parity)
         if len(rows) > self._counts.get(stripe, 0):
             self._counts[stripe] = len(rows)
             self._digests.put(stripe, rows.astype("<u4").tobytes() + known.digests[rows].tobytes())
         self._left_open.put(2 * stripe + with_parity, edges_of(left_open.view(np.uint8)).tobytes())
-        may_pass = (known.state & REASON == UNREADABLE).any()
-        until = time.monotonic() + _RETRY_SECONDS if may_pass else math.inf
+        is_transient = (known.state & REASON == UNREADABLE).any()
+        until = time.monotonic() + _RETRY_SECONDS if is_transient else math.inf
         self._good_until[stripe, with_parity] = until
 
     def apply_to(self, known: Knowledge) -> None:
@@ -46,9 +46,11 @@ class StripeMemory:
             rows = np.frombuffer(stored, "<u4", count)
             digests = np.frombuffer(stored, np.uint8, offset=4 * count).reshape(count, -1)
             low, high = np.searchsorted(rows, [start, start + len(known.sectors)])
-            known.learn(rows[low:high].astype(np.int64) - start, digests[low:high], keep=True)
+            known.learn(
+                rows[low:high].astype(np.int64) - start, digests[low:high], from_parity=True
+            )
 
-    def is_hopeless(self, sectors: range, with_parity: bool) -> Mask:
+    def unresolvable(self, sectors: range, with_parity: bool) -> Mask:
         """Which of these sectors their whole stripe has already failed to decide or heal."""
         stripe, start = divmod(sectors.start, self._stripe)
         is_fresh = time.monotonic() < self._good_until.get((stripe, with_parity), 0)

@@ -1,4 +1,4 @@
-"""Proves whole stripes on all cores, and settles what single bundles leave open."""
+"""Proves whole stripes on all cores, and resolves the sectors that their bundles cannot."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
@@ -51,7 +51,7 @@ class StripeProver:
         with_parity: bool = False,
         taps: ScanTaps = NO_TAPS,
     ) -> Generator[Knowledge, None, None]:
-        """Yields each stripe, settled. What is yielded lasts until the next is asked for."""
+        """Yields each stripe's final state. Its buffer is reused once the next is asked for."""
         spare: list[Bytes] = []
         tasks = in_order(partial(self._run, taps), self._tasks(stripes, spare), self._jobs)
         with closing(tasks):
@@ -74,7 +74,7 @@ class StripeProver:
             self.prover.matrix.check_stripe(stripe)
             sectors = self._layout.stripe(stripe)
             digests = spare.pop() if spare else self.prover.hasher.table(len(sectors))
-            known = Knowledge.blank(sectors, digests)
+            known = Knowledge.uninitialised(sectors, digests)
             bundles = self._layout.bundles_of(sectors)
             queue, count = iter(bundles), min(most, -(-len(bundles) // self._jobs))
             for first in bundles[::count]:
@@ -89,7 +89,7 @@ class StripeProver:
     def number_of(self, known: Knowledge) -> int:
         return known.sectors.start // self._parameters.stripe_sectors
 
-    def open_questions(self, known: Knowledge, with_parity: bool = False) -> Mask:
+    def resolvable(self, known: Knowledge, with_parity: bool = False) -> Mask:
         """The sectors that the rest of their stripe might decide or heal."""
         if with_parity:
             return is_quarantined(known.state)
@@ -98,7 +98,7 @@ class StripeProver:
         return known.unknown if self.prover.healers else is_in_doubt(known.state)
 
     def try_errors(self, known: Knowledge, errors: Errors) -> bool:
-        """Has the cells judge guessed digests, and goes on from whatever they prove."""
+        """Checks guessed digests against the cells, and resolves the stripe further if any hold."""
         if gained := self.digests.judge(known, errors):
             self._settle(known, with_parity=False)
         return gained
@@ -110,21 +110,21 @@ class StripeProver:
         has_rebuilt = False
         for _ in range(_MOST_ROUNDS):
             self._improve(known, tried)
-            if self.open_questions(known).any() and self.digests.solve(known):
+            if self.resolvable(known).any() and self.digests.solve(known):
                 continue
             if rebuilder is None or not known.unresolved.quarantined:
                 break
-            self.memory.put(known, self.open_questions(known), with_parity=False)
+            self.memory.put(known, self.resolvable(known), with_parity=False)
             if not rebuilder.retry(known) and has_rebuilt:
                 break
             self._improve(known, {}, with_parity=True)
             has_rebuilt = True
-        self.memory.put(known, self.open_questions(known, with_parity), with_parity)
+        self.memory.put(known, self.resolvable(known, with_parity), with_parity)
 
     def _improve(
         self, known: Knowledge, tried: dict[int, Unresolved], with_parity: bool = False
     ) -> None:
-        """`tried` remembers how each bundle stood, so that one without news is left alone."""
+        """`tried` has each bundle's counts after its last try; one with the same is skipped."""
 
         def improve(part: Knowledge) -> None:
             self.prover.improve(part, with_parity)

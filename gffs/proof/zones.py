@@ -1,4 +1,4 @@
-"""Settles with wide digest parity what the stripes of a zone leave in doubt one by one."""
+"""Uses a zone's wide digest parity on the suspects that no stripe's own parity resolves."""
 
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
@@ -21,9 +21,9 @@ _MOST_ROUNDS = 8
 _CHANGES_A_CELL = 8  # about what it takes to make every cell of a stripe fail
 
 
-def is_hopeless(zones: Zones, zone: int, wholly_doubted: Iterable[int]) -> bool:
+def exceeds_parity(zones: Zones, zone: int, wholly_doubted: Iterable[int]) -> bool:
     """Whether stripes with no proven sector at all must hold more changes than the parity has
-    symbols. It spares the image of another disk a second reading."""
+    symbols. That saves a second pass over the image of another disk."""
     layout = zones.layout
     code = layout.parameters.code
     groups = sum(len(layout.stripe(stripe)) for stripe in wholly_doubted) / code.sectors
@@ -31,7 +31,7 @@ def is_hopeless(zones: Zones, zone: int, wholly_doubted: Iterable[int]) -> bool:
     return changes > zones.code(zone).symbols
 
 
-def settle_zones(stripes: StripeProver, findings: Findings, pulse: Callable[[], None]) -> None:
+def settle_zones(stripes: StripeProver, findings: Findings, heartbeat: Callable[[], None]) -> None:
     """Decodes the wide parity of each zone in which the `findings` have suspects."""
     layout = stripes.prover.layout
     if (zones := Zones.of(layout)) is None:
@@ -41,9 +41,9 @@ def settle_zones(stripes: StripeProver, findings: Findings, pulse: Callable[[], 
     for zone in sorted(set(map(zones.zone_of, doubted))):
         own = zones.stripes(zone)
         wholly = (s for s in own if doubted.get(s) == len(layout.stripe(s)))
-        is_cut = sum(absent.get(stripe, 0) for stripe in own) > 4 * zones.code(zone).symbols
-        if not (is_cut or is_hopeless(zones, zone, wholly)):
-            for known in ZoneProver(stripes, zones, zone, pulse).settle():
+        is_truncated = sum(absent.get(stripe, 0) for stripe in own) > 4 * zones.code(zone).symbols
+        if not (is_truncated or exceeds_parity(zones, zone, wholly)):
+            for known in ZoneProver(stripes, zones, zone, heartbeat).settle():
                 findings.record_stripe(stripes.number_of(known), edges_of(known.state))
 
 
@@ -55,8 +55,8 @@ class ZoneProver:
     stripes: StripeProver
     zones: Zones
     zone: int
-    pulse: Callable[[], None]
-    """It is called often, and may raise to stop the work."""
+    heartbeat: Callable[[], None]
+    """Called often; it may raise to cancel the work."""
 
     def settle(self) -> Generator[Knowledge, None, None]:
         """Yields a stripe each time that more is proven of it, as `StripeProver.prove` does."""
@@ -74,13 +74,13 @@ class ZoneProver:
                     stripe = self.stripes.number_of(known)
                     if self._judge(known, errors.within(self._rows(stripe)), encoder):
                         gained = True
-                        self._note(known, doubts, doubted)
+                        self._update_doubts(known, doubts, doubted)
                         yield known
             if not gained:
                 return
 
     def _prove(self, stripes: Iterable[int]) -> Generator[Knowledge, None, None]:
-        return self.stripes.prove(stripes, lambda _: self.pulse())
+        return self.stripes.prove(stripes, lambda _: self.heartbeat())
 
     def _rows(self, stripe: int) -> range:
         """A stripe's sectors, counted from the start of the zone."""
@@ -94,21 +94,23 @@ class ZoneProver:
         return layout.is_whole(bundles[-1]) and all(map(is_zeros, bundles))
 
     def _encode(self, encoder: WideEncoder, doubts: dict[int, StripeDoubts]) -> set[int]:
-        """Reads the zone, and returns the stripes with suspects, or none if it is no use."""
+        """Reads the zone. Returns the stripes with suspects, or none if they exceed the parity."""
         doubted, wholly = set[int](), []
         due = [stripe for stripe in self.zones.stripes(self.zone) if not self._is_blank(stripe)]
         with closing(self._prove(due)) as proofs:
             for known in proofs:
                 stripe = self.stripes.number_of(known)
                 encoder.add(self._rows(stripe).start, known.digests)
-                self._note(known, doubts, doubted)
+                self._update_doubts(known, doubts, doubted)
                 if stripe in doubted and is_in_doubt(known.state).all():
                     wholly.append(stripe)
-                    if is_hopeless(self.zones, self.zone, wholly):
+                    if exceeds_parity(self.zones, self.zone, wholly):
                         return set()
         return doubted
 
-    def _note(self, known: Knowledge, doubts: dict[int, StripeDoubts], doubted: set[int]) -> None:
+    def _update_doubts(
+        self, known: Knowledge, doubts: dict[int, StripeDoubts], doubted: set[int]
+    ) -> None:
         stripe = self.stripes.number_of(known)
         doubted.discard(stripe)
         if not known.unknown.any():
@@ -126,7 +128,7 @@ class ZoneProver:
         return syndrome, usable
 
     def _judge(self, known: Knowledge, errors: Errors, encoder: WideEncoder) -> bool:
-        """The digests leave the wide syndrome, and come back as the cells have corrected them."""
+        """XORs the digests out of the wide syndrome, and back in once they are corrected."""
         first = self._rows(self.stripes.number_of(known)).start
         encoder.add(first, known.digests)
         gained = self.stripes.try_errors(known, errors)

@@ -80,7 +80,7 @@ class View:
         refuse_unacquired: bool = False,
     ) -> None:
         self.refused = _unacquired(evidence.matrix) if refuse_unacquired else Intervals()
-        """Sectors that reads treat like quarantined ones, though nothing is found against them."""
+        """Sectors that reads treat like quarantined ones, though they have no finding."""
         self.evidence = evidence
         self.layout = layout = evidence.matrix.layout
         self.size = layout.size

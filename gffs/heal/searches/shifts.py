@@ -68,7 +68,7 @@ class Shifts:
         elif known.unresolved.unknown > len(known.sectors) // 2 and self._credit >= 1:
             self._credit -= 1  # nothing to probe with, so only the hints are tried
             before = known.unresolved
-            for shift in dict.fromkeys([*self._recent[:1], *self._probe.hints]):
+            for shift in dict.fromkeys([*self._recent[:1], *self._probe.candidate_shifts]):
                 yield self._moved(shift)
                 if known.unresolved != before:
                     self._note(shift)
@@ -113,7 +113,7 @@ class Shifts:
         if self._credit < 1 or sectors.start in self._probed:
             return
         self._probed.add(sectors.start)
-        yield from self._probe.hints
+        yield from self._probe.candidate_shifts
         for base in dict.fromkeys([*self._recent[:1], *self._probe.phases()]):
             self._credit -= 1
             yield from self._found_at(sectors.start * self._sector + base, base)
@@ -124,10 +124,10 @@ class Shifts:
             yield shift
             yield -shift  # two parts may have changed places
             is_new = len(shifts) == 1 and shift not in self._recent
-            if is_new and self._is_lost_at_home(offset - shift):
+            if is_new and self._is_gone_from_sealed_place(offset - shift):
                 self._note(shift)  # it is of no use here, but will be there
 
-    def _is_lost_at_home(self, offset: int) -> bool:
+    def _is_gone_from_sealed_place(self, offset: int) -> bool:
         """Whether data that was found has moved, and is not a mere copy."""
         prover = self._prover
         first = -(-offset // (self._span * self._sector)) * self._span

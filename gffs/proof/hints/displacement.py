@@ -1,4 +1,4 @@
-"""Looks for data that stands at another place than it was sealed at."""
+"""Looks for data that has moved from the offset at which it was sealed."""
 
 import threading
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from gffs.sources.sectors import read_sectors
 
 _WHOLE_REGION = 1 << 40
 _NEAR_REGION = 4 << 30
-_LOOKED_AT = 1 << 20
+_END_BYTES = 1 << 20
 _MOST_PROBES = 16
 
 
@@ -44,15 +44,15 @@ class Displacement:
             return self._held[1]
 
     def shifts_at(self, offset: int) -> Numbers:
-        """By how many bytes what lies at `offset` may stand later than it was sealed."""
+        """Possible shifts of the data at `offset`: its present minus its sealed byte offset."""
         shifts = self.landmarks(max(0, offset)).shifts_at(self._source, offset)
         return np.setdiff1d(shifts, [0])
 
     @cached_property
-    def hints(self) -> list[int]:
-        """Shifts that the image's size and ends suggest. Any within a sector needs such a hint."""
+    def candidate_shifts(self) -> list[int]:
+        """Shifts that the image's size and ends suggest. Only these find an unaligned shift."""
         source, size = self._source, self._matrix.layout.size
-        length = min(_LOOKED_AT, source.size)
+        length = min(_END_BYTES, source.size)
         head, tail = np.empty((2, length), np.uint8)
         read_sectors(source, 0, head, 512)
         read_sectors(source, source.size - length, tail, 512)
@@ -65,7 +65,7 @@ class Displacement:
         return list(dict.fromkeys(filter(None, (grown, filler[0], -filler[1], usual))))
 
     def phases(self) -> list[int]:
-        return list(dict.fromkeys([0, *(hint % self._sector for hint in self.hints)]))
+        return list(dict.fromkeys([0, *(hint % self._sector for hint in self.candidate_shifts)]))
 
     def is_displaced(self, findings: Findings) -> bool:
         """Whether a long stretch that failed holds data that has moved there from another one."""
@@ -82,8 +82,11 @@ class Displacement:
         for offset in places.tolist():
             for phase in self.phases():
                 for shift in self.shifts_at(offset + phase)[:8].tolist():
-                    home = -(-(offset + phase - shift) // (span * self._sector)) * span
-                    spans = [range(at, at + span) for at in (home - span, home, home + span)]
+                    sealed_at = -(-(offset + phase - shift) // (span * self._sector)) * span
+                    spans = [
+                        range(at, at + span)
+                        for at in (sealed_at - span, sealed_at, sealed_at + span)
+                    ]
                     if self._have_moved(spans, shift, changes):
                         return True
         return False
@@ -91,7 +94,7 @@ class Displacement:
     def _have_moved(self, spans: list[range], shift: int, changes: moves.Changes) -> bool:
         """Whether any sectors of these spans are shown to have moved by `shift` bytes."""
         prover, hasher = self._prover, self._prover.hasher
-        matching, numbers, telling, changed = Intervals(), [], [], []
+        matching, numbers, is_distinctive, changed = Intervals(), [], [], []
         for span in spans:
             sectors = range(span.start, min(span.stop, prover.layout.sectors))
             if sectors.start < 0 or not sectors:
@@ -105,16 +108,16 @@ class Displacement:
             sealed = hasher.digests(there)
             matching |= Intervals([sectors.start], [sectors.stop])
             numbers.append(np.array(sectors))
-            telling.append(moves.distinctive(hasher, sealed))
+            is_distinctive.append(moves.distinctive(hasher, sealed))
             changed.append(~rows_equal(sealed, hasher.digests(here)))
         if not matching:
             return False
-        departed = moves.departed(np.concatenate(telling), np.concatenate(changed))
+        departed = moves.departed(np.concatenate(is_distinctive), np.concatenate(changed))
         gone = np.concatenate(numbers)[departed]
         return bool(changes.moved(matching, shift).touching(gone, gone + 1).any())
 
 
-def bridge_gaps(prover: Prover, changes: moves.Changes, pulse: Callable[[], None]) -> None:
+def bridge_gaps(prover: Prover, changes: moves.Changes, heartbeat: Callable[[], None]) -> None:
     """Proves the bundles between two stretches that moved by one shift at that shift too.
 
     Blank space moves without changing, so no healer has looked at it. Once it is proven, one
@@ -123,16 +126,16 @@ def bridge_gaps(prover: Prover, changes: moves.Changes, pulse: Callable[[], None
     explanations, layout = prover.healers.explanations, prover.layout
     for shift, gap in list(explanations.gaps(changes)):
         for bundle in layout.bundles_of(gap):
-            pulse()
+            heartbeat()
             sectors = layout.bundle(bundle)
-            if not _stands_at(prover, bundle, shift):
+            if not _matches_at_shift(prover, bundle, shift):
                 break
             everything = np.ones(len(sectors), bool)
             explanations.add_shift(shift, sectors.start, everything, ~everything)
 
 
-def _stands_at(prover: Prover, bundle: int, shift: int) -> bool:
-    """Whether the sealed content of a whole bundle stands `shift` bytes later."""
+def _matches_at_shift(prover: Prover, bundle: int, shift: int) -> bool:
+    """Whether the sealed content of a whole bundle is found `shift` bytes later."""
     sectors = prover.layout.bundle(bundle)
     where = prover.layout.bytes_of(sectors)
     if where.start + shift < 0 or where.stop + shift > prover.source.size:

@@ -1,7 +1,7 @@
-"""Tells where some bytes stood when the image was sealed. It is a hint, never a proof.
+"""Finds the offset that some bytes had when the image was sealed. It is a hint, never a proof.
 
-A first-column cell is the hash of a span of consecutive sectors. So of as many consecutive starts
-as a span has sectors, one is the start of a cell, wherever the data has moved.
+A first-column cell is the hash of a span of consecutive sectors. So if a window of one span slides
+sector by sector over the length of a span, it hits a cell once, wherever the data has moved.
 """
 
 import threading
@@ -21,7 +21,7 @@ _MOST_PLACES = 1 << 16  # of one content
 
 
 class Landmarks:
-    """The first-column cells of the bytes `where`, by their value. Any thread may call anything."""
+    """The first-column cells of the bytes `where`, by their value. Thread-safe."""
 
     def __init__(self, matrix: Matrix, where: range, with_zeros: bool = True) -> None:
         self._matrix = matrix
@@ -35,10 +35,10 @@ class Landmarks:
         self._index: tuple[Prefixes, Numbers] | None = None
         self._lock = threading.Lock()
         self.window = 2 * self._span * sector
-        """The bytes that one look reads; 0 for a code without spans."""
+        """The bytes that one probe reads; 0 for a code without spans."""
 
     def _indexed(self) -> tuple[Prefixes, Numbers]:
-        """The cells' prefixes, rising, and the offset of each."""
+        """The cells' prefixes in ascending order, and the offset of each."""
         with self._lock:
             if self._index is None:
                 self._index = self._build()
@@ -71,7 +71,7 @@ class Landmarks:
         return np.repeat(rows, counts), places[np.repeat(lows[rows], counts) + steps]
 
     def shifts_at(self, source: Source, offset: int) -> Numbers:
-        """By how many bytes what lies at `offset` may stand later than it was sealed."""
+        """Possible shifts of the data at `offset`: its present minus its sealed byte offset."""
         length = min(self.window, source.size - offset) // self._sector * self._sector
         if offset < 0 or not self.window or length < self.window // 2:
             return np.zeros(0, np.int64)

@@ -1,6 +1,6 @@
 """Chooses how an image is read. Names, sizes and signatures propose, and the sealed cells decide.
 
-The matrix's notes lie outside the seal, so they have no say in the choice.
+The matrix's notes lie outside the seal, so they do not affect the choice.
 """
 
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from functools import partial
 
 from gffs.errors import InputError, Outage, warn
 from gffs.matrix.file import Matrix
-from gffs.proof.hints.raw_share import RawShare
+from gffs.proof.hints.raw_fraction import RawFraction
 from gffs.proof.hints.sampling import CellSampler
 from gffs.sources.detect.images import is_raw
 from gffs.sources.detect.inside import require_inside
@@ -21,7 +21,7 @@ from gffs.sources.locations import base_name
 from gffs.sources.source import Original, Source
 
 
-def placed(
+def choose_reading(
     location: str, usual: Source, matrix: Matrix, stack: ExitStack, inside: bool = False
 ) -> Source:
     """The reading of `location` that was sealed, with its parts in their places.
@@ -50,7 +50,7 @@ def placed(
     chosen = _best(usual, [partial(open_reading, each) for each in others], cells, original.size)
     is_unpacked = chosen is not file and not (inside or is_raw(chosen))
     if file is not None and is_unpacked and may_be_raw(file):
-        chosen = _as_other_tools_read_it(file, chosen, matrix)
+        chosen = _raw_or_container(file, chosen, matrix)
         if chosen is not file and chosen not in readings:
             return chosen  # it reads both, so both stay open
     if usual.first_file is not None and chosen.first_file is None and is_raw(usual):
@@ -63,7 +63,7 @@ def placed(
     return chosen
 
 
-def _surplus(reading: Source, size: int) -> int:
+def _size_mismatch(reading: Source, size: int) -> int:
     """By how many bytes a reading is longer or shorter than the sealed image."""
     lacking = sum(map(len, reading.gaps(size))) if is_raw(reading) else max(0, size - reading.size)
     return abs(reading.excess(size) - lacking)
@@ -72,43 +72,43 @@ def _surplus(reading: Source, size: int) -> int:
 def _best(usual: Source, others: Sequence[Opener], cells: CellSampler, size: int) -> Source:
     """The reading of which the cells prove the most content; of equals, the nearest in size."""
 
-    def is_plainly_sealed(reading: Source) -> bool:
-        is_whole = not _surplus(reading, size) and not reading.gaps(size)
+    def matches_size_and_start(reading: Source) -> bool:
+        is_whole = not _size_mismatch(reading, size) and not reading.gaps(size)
         return is_whole and cells.starts_as_sealed(reading)
 
-    if not others or is_plainly_sealed(usual):
+    if not others or matches_size_and_start(usual):
         return usual
     readings, failures = [usual], list[InputError]()
     for opener in others:
         try:
             readings.append(reading := opener())
-            if is_plainly_sealed(reading):
+            if matches_size_and_start(reading):
                 return reading
         except InputError as error:
             failures.append(error)
 
     def rank(reading: Source) -> tuple[int, int, int]:
         proven = cells.proven(reading)
-        return proven.content, -_surplus(reading, size), proven.blank
+        return proven.content, -_size_mismatch(reading, size), proven.blank
 
     ranks = {reading: rank(reading) for reading in readings}
     best = max(ranks, key=ranks.__getitem__)
-    is_borne_out = ranks[best][0] > 0
+    has_proven_content = ranks[best][0] > 0
     for failure in failures:
         if isinstance(failure, Outage):
             # A longer file may be a sound container with a trailer, which gffs could not check.
-            if not is_borne_out or best.excess(size):
+            if not has_proven_content or best.excess(size):
                 raise failure
-        elif not is_borne_out and _surplus(best, size):
+        elif not has_proven_content and _size_mismatch(best, size):
             raise failure
     return best
 
 
-def _as_other_tools_read_it(file: Source, disk: Source, matrix: Matrix) -> Source:
-    """A container whose `file` is mostly the sealed image as it stands is judged as it stands."""
+def _raw_or_container(file: Source, disk: Source, matrix: Matrix) -> Source:
+    """A container whose `file`, read raw, is mostly the sealed image is verified as raw."""
     if (both := as_media_with_trailer(file, disk)) is not None:
         return both
-    if not RawShare(file, disk, matrix).is_most():
+    if not RawFraction(file, disk, matrix).is_mostly_raw():
         return disk
     warn(
         f"{file.name} is read as a raw image, since that is mostly what it is; "

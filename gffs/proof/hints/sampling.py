@@ -1,4 +1,4 @@
-"""Asks the sealed cells, at a few places, whether some bytes lie where a proposal puts them."""
+"""Samples the sealed cells to test whether some bytes belong at a proposed offset."""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property

@@ -19,7 +19,7 @@ from gffs.proof.runs import CORRUPT, INTACT, REASON, SUSPECT
 
 _SAMPLES = 32
 _UNIQUE_BYTES = 512 << 10
-"""More than two strangers share at one place by their boot loader and file system tables."""
+"""More than two unrelated disks have in common through boot loader and file system tables."""
 _DECISIVE = 1 << 50
 
 
@@ -29,10 +29,7 @@ class Similarity:
     """The sectors with data that are proven in place. Much unique data outweighs any number."""
     different: int = 0
     starts_alike: bool | None = None
-    """Whether the first telling sector matches. Disks differ there: it holds their identity.
-
-    A sector that has been wiped tells nothing.
-    """
+    """Whether the first sector with data, unless wiped, matches. It holds a disk's identifiers."""
 
     def __add__(self, later: "Similarity") -> "Similarity":
         starts = later.starts_alike if self.starts_alike is None else self.starts_alike
@@ -97,8 +94,8 @@ def sampled_similarity(
     total, sampled = Similarity(), set[int]()
     spread = range(0, bundles, max(1, -(-bundles // _SAMPLES)))
     for numbers, most in ((range(min(bundles, _SAMPLES)), 4), (spread, _SAMPLES)):
-        telling = (b for b in numbers if b not in sampled and not prover.is_sealed_as_zeros(b))
-        for bundle in islice(telling, most):
+        with_data = (b for b in numbers if b not in sampled and not prover.is_sealed_as_zeros(b))
+        for bundle in islice(with_data, most):
             sampled.add(bundle)
             known = prover.prove(bundle)
             total += similarity(prover, known)

@@ -1,4 +1,4 @@
-"""An image and its matrix, opened together and admitted."""
+"""An image and its matrix, opened together, with the matrix authenticated."""
 
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from gffs.matrix import frame
 from gffs.matrix.file import Matrix
 from gffs.matrix.notes import now
 from gffs.proof.findings import Findings
-from gffs.proof.hints.placement import placed
+from gffs.proof.hints.placement import choose_reading
 from gffs.proof.report import Flaw, Report
 from gffs.proof.runs import Runs
 from gffs.sources.detect.images import existing_matrix, head_of, open_image
@@ -20,7 +20,7 @@ from gffs.sources.source import Source
 from gffs.version import TOOL
 
 NO_TRUST = Trust()
-_MOST_IMAGINED = 16 << 30  # of an image that neither the source nor the matrix has anything of
+_MOST_UNBACKED_BYTES = 16 << 30  # of sealed size that neither source nor matrix has data for
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Evidence:
     trust: Trust = NO_TRUST
     opened_at: str = field(default_factory=now)
     stamp: object = None
-    """That of the source before anything was read."""
+    """The source's change stamp, taken before anything was read."""
     inside: bool = False
     """The user has said that the disk in a container is meant."""
 
@@ -64,20 +64,20 @@ class Evidence:
                     ) from None
                 raise
             standing = trust.admit(opened, location)
-            source = placed(image, source, opened, stack, inside)
-            if opened.table_mender and opened.layout.size > _MOST_IMAGINED + source.size:
+            source = choose_reading(image, source, opened, stack, inside)
+            if opened.table_mender and opened.layout.size > _MOST_UNBACKED_BYTES + source.size:
                 raise frame.MATRIX.truncated(opened.file)
             stack.pop_all()
         return cls(source, opened, location, standing, trust, stamp=source.stamp(), inside=inside)
 
     @property
     def files(self) -> list[str]:
-        """What no output may replace."""
+        """The input files, which no output may replace."""
         vouchers = self.trust.files_for(self.matrix_location)
         return [*self.source.files, *self.matrix.file.files, *vouchers]
 
     def has_changed(self) -> bool:
-        """Whether the source has been written to since it was opened, as far as it tells."""
+        """Whether the source has been written to since it was opened, as far as it can tell."""
         return self.source.stamp() != self.stamp
 
     def report(self, findings: Findings, zero_filled: Findings | None = None) -> Report:

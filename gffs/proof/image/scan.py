@@ -23,8 +23,8 @@ from gffs.sources.source import ReadError, Source
 _EXCESS_PIECE = 1 << 20
 _MOST_ROUNDS = 8
 
-Pulse = Callable[[], None]
-"""It is called often, and may raise to stop the work."""
+Heartbeat = Callable[[], None]
+"""Called often; it may raise to cancel the work."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,34 +78,37 @@ def collect(results: Iterable[StripeResult], findings: Findings) -> Similarity:
 
 
 def finish(
-    prover: StripeProver, results: Iterable[StripeResult], findings: Findings, pulse: Pulse
+    prover: StripeProver, results: Iterable[StripeResult], findings: Findings, heartbeat: Heartbeat
 ) -> None:
-    """Takes the results of a scan, and does what needs all of them."""
+    """Takes the results of a scan, then decodes wide parity, heals, and records the hints."""
     source, matrix, healers = prover.prover.source, prover.prover.matrix, prover.prover.healers
     alike = collect(results, findings)
     source.check()
-    settle_zones(prover, findings, pulse)
+    settle_zones(prover, findings, heartbeat)
     turns = [*filter(None, [healers.rebuilder]), *healers.quick]
     for _ in range(_MOST_ROUNDS):
         due = findings.totals(is_quarantined)
         if not (due and any(healer.prepare(alike.shares_little()) for healer in turns)):
             break
-        collect(scan_with(prover, due, lambda *_: pulse(), with_parity=True), findings)
+        collect(scan_with(prover, due, lambda *_: heartbeat(), with_parity=True), findings)
         if findings.totals(is_quarantined) != due:
-            settle_zones(prover, findings, pulse)
+            settle_zones(prover, findings, heartbeat)
     changes = Changes(matrix.layout, findings)
-    bridge_gaps(prover.prover, changes, pulse)
+    bridge_gaps(prover.prover, changes, heartbeat)
     has_moved = any(each.how == DISPLACED for each in healers.explanations.merged(changes))
     is_displaced = has_moved or Displacement(prover.prover).is_displaced(findings)
     findings.record_hints(is_displaced, alike.is_foreign())
 
 
 def conclude(
-    evidence: Evidence, results: Iterable[StripeResult], jobs: int, pulse: Pulse = lambda: None
+    evidence: Evidence,
+    results: Iterable[StripeResult],
+    jobs: int,
+    heartbeat: Heartbeat = lambda: None,
 ) -> Report:
     """The report on results that may come from other processes, or from an earlier run."""
 
-    def noting_rot() -> Iterator[StripeResult]:
+    def recording_damage() -> Iterator[StripeResult]:
         for result in results:
             if result.matrix_damaged:
                 evidence.matrix.mark_damaged()
@@ -115,7 +118,7 @@ def conclude(
             yield result
 
     findings = Findings(evidence.matrix.layout)
-    finish(_prover_of(evidence, jobs), noting_rot(), findings, pulse)
+    finish(_prover_of(evidence, jobs), recording_damage(), findings, heartbeat)
     return evidence.report(findings)
 
 

@@ -1,6 +1,6 @@
-"""Measures how much of a container's disk also stands in its file at the very same offsets.
+"""Measures how much of a container's disk is also in its file at the very same offsets.
 
-In a sound container next to nothing does. In a raw image that was dressed up as one, nearly all.
+In a sound container that is next to nothing. In a raw image disguised as one, it is nearly all.
 """
 
 import random
@@ -16,11 +16,11 @@ from gffs.sources.sectors import read_sectors
 from gffs.sources.source import Source
 
 _SAMPLES = 64
-_UNDECIDED = (0.1, 0.9)  # from such a sample the whole image is counted
+_UNDECIDED = (0.1, 0.9)  # a sample within this range leads to a count of the whole image
 _SECTOR = 512
 
 
-class RawShare:
+class RawFraction:
     """Compares a `file` with the `disk` inside it, block by block.
 
     The samples are random, so that nobody can aim edits at them. They decide only where they are
@@ -32,7 +32,7 @@ class RawShare:
         self._hasher = Hasher(matrix.parameters)
         self._random = random.SystemRandom()
 
-    def is_most(self) -> bool:
+    def is_mostly_raw(self) -> bool:
         """Whether the file, read as it is, is mostly the sealed image.
 
         Blank sectors alone do not make it so, since they match by chance. Nor does the start of a
@@ -41,14 +41,14 @@ class RawShare:
         layout, blank = self._matrix.layout, self._hasher.zero_bundle_digest
         bundles = range(layout.bundles)
         used = [number for number in bundles if self._matrix.bundle_digest(number) != blank]
-        content = self._share(used, self._used_blocks, self._content_in_place)
+        content = self._fraction(used, self._used_blocks, self._content_in_place)
         if 2 * self._file.size <= layout.size:
             return content > 0.5 and self._has_edited_content(used)
         if content > 0.5 or (used and not content):
             return content > 0.5
-        return self._share(bundles, self._blocks, self._sectors_in_place) > 0.5
+        return self._fraction(bundles, self._blocks, self._sectors_in_place) > 0.5
 
-    def _share(
+    def _fraction(
         self,
         bundles: Sequence[int],
         blocks_of: Callable[[int], list[range]],
@@ -57,9 +57,9 @@ class RawShare:
         """The mean of `measure` over the blocks of these bundles."""
         if len(bundles) * len(self._blocks(0)) > 2 * _SAMPLES:
             drawn = self._random.choices(bundles, k=_SAMPLES)
-            share = fmean(measure(self._random.choice(blocks_of(each))) for each in drawn)
-            if not _UNDECIDED[0] < share < _UNDECIDED[1]:
-                return share
+            fraction = fmean(measure(self._random.choice(blocks_of(each))) for each in drawn)
+            if not _UNDECIDED[0] < fraction < _UNDECIDED[1]:
+                return fraction
         return fmean([measure(block) for each in bundles for block in blocks_of(each)] or [0])
 
     def _blocks(self, bundle: int) -> list[range]:
@@ -80,7 +80,7 @@ class RawShare:
         return [blocks[number] for number in used if number < len(blocks)] or blocks
 
     def _compare(self, block: range) -> tuple[Mask, Mask]:
-        """For each sector: whether it stands in place in the file, and whether it has content."""
+        """For each sector: whether the file has it at that offset, and whether it has content."""
         sectors = -(-len(block) // _SECTOR)
         as_is, inside = np.zeros((2, sectors * _SECTOR), np.uint8)
         faults = read_sectors(self._file, block.start, as_is[: len(block)], _SECTOR)
