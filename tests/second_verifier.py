@@ -8,8 +8,8 @@ MAGIC = b"GFFSMTX\n"
 GAP = bytes(512)
 HASHES = ("md5", "sha1", "sha256", "sha512")
 FIELDS = struct.Struct("<8sI4B4IQI20x")
-CHUNKS, PACKETS, PAGE = 128, 3, 512
-SLOT, SECTION_PAGE = struct.Struct("<11sBIQ32s"), 4096
+SHARDS, PACKETS, FRAGMENT = 128, 3, 512
+SLOT, SECTION_FRAGMENT = struct.Struct("<11sBIQ32s"), 4096
 
 
 def sha256(data):
@@ -100,16 +100,16 @@ def combinatorial_cells(m, k):
     return cells
 
 
-def shift_xor(symbols, most_chunks, packets):
+def shift_xor(symbols, most_shards, packets):
     """The packets, each as bytes."""
-    width, length = len(symbols[0]), -(-len(symbols) // most_chunks)
-    chunks = [int.from_bytes(b"".join(chunk), "little") for chunk in cut(symbols, length)]
+    width, length = len(symbols[0]), -(-len(symbols) // most_shards)
+    shards = [int.from_bytes(b"".join(shard), "little") for shard in cut(symbols, length)]
     made = []
     for i in range(packets):
         packet = 0
-        for j, chunk in enumerate(chunks):
-            packet ^= chunk << 8 * width * i * j
-        made.append(packet.to_bytes(width * (length + i * (len(chunks) - 1)), "little"))
+        for j, shard in enumerate(shards):
+            packet ^= shard << 8 * width * i * j
+        made.append(packet.to_bytes(width * (length + i * (len(shards) - 1)), "little"))
     return made
 
 
@@ -180,7 +180,7 @@ class Scheme:
         groups = [b"".join(self.cells_of(group)) for group in cut(terms, self.group)]
         parts = [b"".join(bundle) for bundle in cut(groups, self.bundle)]
         if self.digest_parity:
-            parts += cut(b"".join(shift_xor(digests, CHUNKS, PACKETS)), PAGE * len(digests[0]))
+            parts += cut(b"".join(shift_xor(digests, SHARDS, PACKETS)), FRAGMENT * len(digests[0]))
         return b"".join(map(sha256, parts)), b"".join(parts)
 
     def fields(self, size):
@@ -207,12 +207,12 @@ def crc_step(value):
 CRC_STEPS = [crc_step(byte) for byte in range(256)]
 
 
-def paged(content):
+def fragmented(content):
     """One copy of a named section."""
     digest = sha256(content)
     return b"".join(
-        page + struct.pack("<I", crc32(page, crc32(digest + struct.pack("<Q", number))))
-        for number, page in enumerate(cut(content, SECTION_PAGE))
+        fragment + struct.pack("<I", crc32(fragment, crc32(digest + struct.pack("<Q", number))))
+        for number, fragment in enumerate(cut(content, SECTION_FRAGMENT))
     )
 
 
@@ -223,8 +223,10 @@ def sections_of(matrix):
     end = len(matrix) - 1024 - len(notes_of(matrix)) - 32 * -(-size // scheme.stripe_bytes)
     sections = []
     for name, copies, setting, length, digest in reversed(slots):
-        start = end - length - 4 * -(-length // SECTION_PAGE)
-        content = b"".join(page[:-4] for page in cut(matrix[start:end], SECTION_PAGE + 4))
+        start = end - length - 4 * -(-length // SECTION_FRAGMENT)
+        content = b"".join(
+            fragment[:-4] for fragment in cut(matrix[start:end], SECTION_FRAGMENT + 4)
+        )
         assert sha256(content) == digest
         sections.insert(0, (name.rstrip(b"\0").decode(), copies, setting, content))
         end = start
@@ -271,8 +273,8 @@ def matrix_of(image, scheme, notes, sections=()):
         header += SLOT.pack(name.encode(), copies, setting, len(content), sha256(content))
     header = header.ljust(480, b"\0")
     header += sha256(header)
-    front = [paged(content) for _, copies, _, content in sections if copies == 2]
-    back = [paged(content) for *_, content in sections]
+    front = [fragmented(content) for _, copies, _, content in sections if copies == 2]
+    back = [fragmented(content) for *_, content in sections]
     return b"".join([header, notes, *front, *records, *back, table, GAP, notes, header])
 
 
@@ -295,7 +297,9 @@ def verdicts(image, matrix):
     assert sha256(table) == matrix[64:96]
     sectors = cut(image, scheme.sector_size)
     index_size = len(scheme.record(image)[0])
-    front = sum(len(paged(content)) for _, copies, _, content in sections_of(matrix) if copies == 2)
+    front = sum(
+        len(fragmented(content)) for _, copies, _, content in sections_of(matrix) if copies == 2
+    )
     record = matrix[512 + len(notes) + front :]
     index, body = record[:index_size], record[index_size:]
     assert sha256(index) == table

@@ -49,7 +49,7 @@ def command(
         ("matrix", document["matrix"]),
         ("DAMAGED", "the matrix in the shares" * report.matrix_damaged),
         *(
-            ("DAMAGED", f"{name}, in {counted(count, 'stripe')}" if count else name)
+            ("DAMAGED", f"{name}, in {counted(count, 'codeword')}" if count else name)
             for name, count in damaged.items()
         ),
         *signer_rows(report.signers),

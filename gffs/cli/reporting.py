@@ -32,13 +32,13 @@ class Destination:
 
             require_parser()
         if self.output in (None, "-"):
-            yield lambda chunks: console.emit(chunks, self.format == "text")
+            yield lambda batches: console.emit(batches, self.format == "text")
             return
         with outputs.create(str(self.output), inputs, self.force) as out:
 
-            def write(chunks: Iterable[str]) -> None:
-                for chunk in chunks:
-                    out.write(chunk.encode())
+            def write(batches: Iterable[str]) -> None:
+                for batch in batches:
+                    out.write(batch.encode())
                 out.commit()
 
             yield write

@@ -1,6 +1,6 @@
-"""The shift-XOR code: packet i is the XOR of all chunks j, each shifted right by i*j symbols.
+"""The shift-XOR code: packet i is the XOR of all shards j, each shifted right by i*j symbols.
 
-Packets and chunks count from 0 here; the source document counts both from 1. A symbol is any
+Packets and shards count from 0 here; the source document counts both from 1. A symbol is any
 number of bytes: a digest in the matrix, a sector in a parity file, 32 bytes in a share.
 """
 
@@ -21,23 +21,23 @@ _HOPELESS = 8  # unknowns for each equation
 
 
 @dataclass(frozen=True)
-class Stripe:
-    """`chunks` chunks of `length` symbols, and their first `packets` packets laid end to end."""
+class ShiftXor:
+    """`shards` shards of `length` symbols, and their first `packets` packets laid end to end."""
 
-    chunks: int
+    shards: int
     length: int
     packets: int
 
     @classmethod
-    def fitted(cls, symbols: int, chunks: int, packets: int) -> "Stripe":
-        """The shortest chunks, at most `chunks` of them, that hold `symbols` symbols."""
-        length = max(1, -(-symbols // chunks))
+    def fitted(cls, symbols: int, shards: int, packets: int) -> "ShiftXor":
+        """The shortest shards, at most `shards` of them, that hold `symbols` symbols."""
+        length = max(1, -(-symbols // shards))
         return cls(max(1, -(-symbols // length)), length, packets)
 
     @cached_property
     def starts(self) -> tuple[int, ...]:
         """Where each packet begins, and where the last one ends."""
-        lengths = (self.length + i * (self.chunks - 1) for i in range(self.packets))
+        lengths = (self.length + i * (self.shards - 1) for i in range(self.packets))
         return tuple(accumulate(lengths, initial=0))
 
     @property
@@ -53,19 +53,19 @@ class Stripe:
         Pieces may come in any order, and encoding a piece again takes it back out.
         """
         while len(data):
-            chunk, position = divmod(first, self.length)
+            shard, position = divmod(first, self.length)
             piece, data = data[: self.length - position], data[self.length - position :]
             for i in range(self.packets) if packets is None else packets:
-                at = self.starts[i] + i * chunk + position
+                at = self.starts[i] + i * shard + position
                 parity[at : at + len(piece)] ^= piece
             first += len(piece)
 
     def equations(self, symbols: Numbers) -> Equations:
         """A row for each of `symbols`: the parity symbol that it goes into in each packet."""
-        chunk, position = np.divmod(symbols, self.length)
+        shard, position = np.divmod(symbols, self.length)
         table = np.empty((len(symbols), self.packets), np.uint32)
         for i in range(self.packets):
-            table[:, i] = self.starts[i] + i * chunk + position
+            table[:, i] = self.starts[i] + i * shard + position
         return table
 
     def schedule(self, lost: Numbers, usable: Mask | None = None) -> Schedule:
@@ -80,7 +80,7 @@ class Stripe:
 
         `syndrome` is the parity with every symbol encoded back out of it, right or wrong. A symbol
         in an equation that holds is most likely right. If that leaves too many, the errors may all
-        lie in the chunks with the most doubt, as many as there are packets. The numbers come in
+        lie in the shards with the most doubt, as many as there are packets. The numbers come in
         no order, and `syndrome` is left as it was.
         """
         syndrome = syndrome[: self.symbols]
@@ -102,14 +102,14 @@ class Stripe:
         return errors or attempt(likely, False) or (doubted[:0], syndrome[:0])
 
     def stored(self, packet: int) -> range:
-        """The symbols of a packet that some set of `chunks` packets needs; the rest are cut."""
+        """The symbols of a packet that some set of `shards` packets needs; the rest are cut."""
         windows = self.windows(packet)
         return range(windows[0].start, windows[-1].stop)
 
     def windows(self, packet: int) -> list[range]:
         """The symbols that a decoder may ask of a packet: one window per role it can have."""
-        lowest = max(0, self.chunks - 1 - packet)
-        highest = min(self.chunks - 1, self.packets - 1 - packet)
+        lowest = max(0, self.shards - 1 - packet)
+        highest = min(self.shards - 1, self.packets - 1 - packet)
         return [self.window(packet, role) for role in range(lowest, highest + 1)]
 
     def window(self, packet: int, role: int) -> range:
@@ -117,5 +117,5 @@ class Stripe:
         return range(packet * role, packet * role + self.length)
 
     def decode(self, windows: Bytes, packets: Sequence[int]) -> None:
-        """Turns the windows of `packets` (falling), laid end to end, into the chunks, in place."""
+        """Turns the windows of `packets` (falling), laid end to end, into the shards, in place."""
         kernels.current().zigzag(windows.data, windows.shape[1], bytes(packets))

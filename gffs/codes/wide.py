@@ -1,6 +1,6 @@
 """The wide code: three packets over the sector digests of many stripes (see docs/format.md).
 
-Each chunk goes into each packet at its own pseudo-random place, so damage of any shape spreads over
+Each shard goes into each packet at its own pseudo-random place, so damage of any shape spreads over
 all equations. The places do not depend on how long the zone turns out to be: the packets of a whole
 zone fold into those of a short one, and so a pipe gets the same parity as a file.
 """
@@ -16,7 +16,7 @@ from gffs.codes.code import Numbers
 from gffs.codes.peeling import Bytes, Equations, xor_into
 
 PACKETS = 3
-CHUNK = 256
+SHARD = 256
 """Symbols that stay side by side in a packet."""
 
 _SEED = b"gffs wide parity"
@@ -42,16 +42,16 @@ class WideCode:
 
     @cached_property
     def places(self) -> Equations:
-        """Where in each packet each chunk starts."""
-        stream = hashlib.shake_128(_SEED).digest(4 * PACKETS * -(-self.size // CHUNK))
+        """Where in each packet each shard starts."""
+        stream = hashlib.shake_128(_SEED).digest(4 * PACKETS * -(-self.size // SHARD))
         draws = np.frombuffer(stream, "<u4").reshape(-1, PACKETS)
         places: Equations = draws % self.period % self.length
         return places
 
     def equations(self, symbols: Numbers) -> Equations:
         """A row for each of `symbols`: the parity symbols that it goes into."""
-        table: Equations = self.places[symbols // CHUNK]
-        table += (symbols % CHUNK).astype(np.uint32)[:, None]
+        table: Equations = self.places[symbols // SHARD]
+        table += (symbols % SHARD).astype(np.uint32)[:, None]
         table %= self.length
         table += np.arange(PACKETS, dtype=np.uint32) * self.length
         return table
@@ -66,8 +66,8 @@ class WideEncoder:
 
     def __init__(self, code: WideCode, blank: Bytes) -> None:
         self._code = code
-        self._mask = np.tile(blank, CHUNK)
-        room = code.length + CHUNK  # a chunk runs on past the end, and wraps only in `packets`
+        self._mask = np.tile(blank, SHARD)
+        room = code.length + SHARD  # a shard runs on past the end, and wraps only in `packets`
         self._sums = np.zeros((PACKETS, room, len(blank)), np.uint8)
         self._table = code.places + np.arange(PACKETS, dtype=np.uint32) * room
         self._rows = self._sums.reshape(-1, len(blank))
@@ -75,14 +75,14 @@ class WideEncoder:
 
     def add(self, first: int, digests: Bytes) -> None:
         """XORs in the symbols `first`, `first` + 1, ... of the zone."""
-        chunk, skip = divmod(first, CHUNK)
+        shard, skip = divmod(first, SHARD)
         with self._lock:
             if skip and len(digests):
-                head, digests = digests[: CHUNK - skip], digests[CHUNK - skip :]
-                xor_into(self._rows, self._table[chunk : chunk + 1] + skip, head, CHUNK, self._mask)
-                chunk += 1
-            table = self._table[chunk : chunk - (-len(digests) // CHUNK)]
-            xor_into(self._rows, table, digests, CHUNK, self._mask)
+                head, digests = digests[: SHARD - skip], digests[SHARD - skip :]
+                xor_into(self._rows, self._table[shard : shard + 1] + skip, head, SHARD, self._mask)
+                shard += 1
+            table = self._table[shard : shard - (-len(digests) // SHARD)]
+            xor_into(self._rows, table, digests, SHARD, self._mask)
 
     def packets(self, code: WideCode) -> Bytes:
         """The packets, end to end. `code` is its own, or a shorter one if its own is whole."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from gffs.codes.code import Mask, Numbers
 from gffs.codes.guessing import Errors, guess_errors, holding
-from gffs.codes.shiftxor import Bytes, Stripe
+from gffs.codes.shiftxor import Bytes, ShiftXor
 from gffs.codes.wide import PACKETS, WideCode
 
 _MOST_UNKNOWNS = 5 << 18  # bounds the memory; the equations of a zone solve far fewer
@@ -21,7 +21,7 @@ class StripeDoubts:
     """The number of its first symbol in the zone."""
     unknown: Bytes
     """A packed bit for each symbol."""
-    shape: Stripe
+    shape: ShiftXor
     syndrome: Bytes
     usable: Mask
 

@@ -29,7 +29,7 @@ _HOPELESS = 8  # lost symbols for each equation, beyond which peeling is not tri
 
 
 class ParityFile:
-    """An open parity file. Pages that are damaged or cut off are equations that it does without."""
+    """An open parity file. Decoding leaves out the fragments that are damaged or cut off."""
 
     def __init__(self, file: Source) -> None:
         self.file = file
@@ -200,7 +200,7 @@ class BandHealer:
         return Intervals.of(lost), np.concatenate(symbols), is_transient
 
     def _is_another_image(self, band: int) -> bool:
-        """Judges by the start of each chunk: far more is lost than could be mended, and no
+        """Judges by the start of each shard: far more is lost than could be mended, and no
         equation holds."""
         header, shape = self._header, self._header.shape(band)
         if shape.length < 4 * _SAMPLE_SYMBOLS:

@@ -43,13 +43,13 @@ def open_parity(location: str, matrix: Matrix, stack: ExitStack) -> ParityFile:
     if parity.damaged:
         warn(f"{name} is cut short; what is left of it is used")
     else:
-        stack.callback(_warn_of_bad_pages, parity)
+        stack.callback(_warn_of_bad_fragments, parity)
     return parity
 
 
-def _warn_of_bad_pages(parity: ParityFile) -> None:
+def _warn_of_bad_fragments(parity: ParityFile) -> None:
     if parity.damaged:
-        warn(f"{parity.file.name} is damaged; its good pages were used")
+        warn(f"{parity.file.name} is damaged; its good fragments were used")
 
 
 def _open_replica(location: str, matrix: Matrix, stack: ExitStack) -> Source:
@@ -68,7 +68,7 @@ def _warn_of_bad_shares(shares: ShareSet) -> None:
 
 
 def _seal_of(shares: ShareSet) -> str | None:
-    """Secret shares hide their seal in a stripe, which may be lost."""
+    """Secret shares hide their seal in a codeword, which may be lost."""
     for reading in readings(shares):
         with suppress(InputError):
             return shares.header.seal or reading.contents().seal

@@ -1,15 +1,15 @@
-"""Chooses the lanes, chunks and packets of a new parity file."""
+"""Chooses the lanes, shards and packets of a new parity file."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from gffs.heal.parity_file import CHECK, MOST_CHUNKS, MOST_PACKETS, PAGE, SYMBOL, LanedHeader
+from gffs.heal.parity_file import CHECK, FRAGMENT, MOST_PACKETS, MOST_SHARDS, SYMBOL, LanedHeader
 from gffs.matrix import frame
 from gffs.matrix.layout import Layout
 from gffs.matrix.parameters import STRIPE_BYTES
 
-_CHUNK_BYTES = 9 << 20  # long enough to pay for a seek; six packets of it are held in memory
+_SHARD_BYTES = 9 << 20  # long enough to pay for a seek; six packets of it are held in memory
 _MOST_OVERHEAD = 0.022  # what the shifts may add to six packets
 _MOST_SHORTENED = 0.025
 _CANDIDATES = 96
@@ -34,18 +34,18 @@ def _small_shape(symbols: int, percent: float) -> tuple[int, int]:
     Three packets mend scattered damage far better than one, but each further packet is longer, so
     a small image may afford fewer.
     """
-    budget = symbols * percent / 100 * PAGE / (PAGE + CHECK)
-    lanes = np.arange(1, MOST_CHUNKS + 1)
+    budget = symbols * percent / 100 * FRAGMENT / (FRAGMENT + CHECK)
+    lanes = np.arange(1, MOST_SHARDS + 1)
     for packets in range(min(max(3, round(percent * 0.6)), MOST_PACKETS), 0, -1):
         needed = packets * -(-symbols // lanes) + packets * (packets - 1) // 2 * (lanes - 1)
         if (fitting := lanes[needed <= budget]).size:
             return int(fitting[0]), packets
-    return MOST_CHUNKS, 1
+    return MOST_SHARDS, 1
 
 
 def _with_lane(header: LanedHeader, lane: int, unit: int = 1) -> LanedHeader:
-    bands = -(-lane * header.sector_size // _CHUNK_BYTES)
-    return replace(header, lane=lane, chunk=min(lane, -(-lane // (bands * unit)) * unit))
+    bands = -(-lane * header.sector_size // _SHARD_BYTES)
+    return replace(header, lane=lane, shard=min(lane, -(-lane // (bands * unit)) * unit))
 
 
 def _overhead(header: LanedHeader) -> float:
@@ -55,7 +55,7 @@ def _overhead(header: LanedHeader) -> float:
 def _longest(header: LanedHeader, budget: float) -> LanedHeader | None:
     step = header.packets * header.sector_size
     lane = int(budget // step)
-    while lane > 0 and (header := _with_lane(header, lane)).lanes <= MOST_CHUNKS:
+    while lane > 0 and (header := _with_lane(header, lane)).lanes <= MOST_SHARDS:
         if (excess := header.file_size - 2 * frame.SIZE - budget) <= 0:
             return header
         lane -= int(excess // step) + 1
@@ -75,5 +75,5 @@ def _out_of_step(header: LanedHeader, block: int) -> LanedHeader:
         places = (np.sort(np.arange(0, header.sectors, period) % lane) for period in periods)
         return min(int(np.diff(p, append=p[0] + lane).min()) * len(p) / lane for p in places)
 
-    lanes = [step * unit for step in steps if header.sectors <= step * unit * MOST_CHUNKS]
+    lanes = [step * unit for step in steps if header.sectors <= step * unit * MOST_SHARDS]
     return _with_lane(header, max(lanes, key=spread), unit) if lanes else header

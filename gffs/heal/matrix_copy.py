@@ -107,13 +107,13 @@ def write_sound_matrix(stripes: StripeProver, out: Output) -> None:
         for section in (each for each in layout.sections if not each.is_attached):
             if section in lost and section not in remade:
                 raise _refusal(matrix, f"its section {section.name!r} is lost with some sectors")
-            for page in remade.get(section) or _stored_pages(matrix, section):
-                out.write(page)
+            for fragment in remade.get(section) or _stored_fragments(matrix, section):
+                out.write(fragment)
     out.write(table + bytes(GAP) + notes + header.packed)
 
 
-def _stored_pages(matrix: Matrix, section: Section) -> Iterator[bytes]:
-    for number, page in enumerate(matrix.sections.sound_pages(section)):
-        if page is None:
+def _stored_fragments(matrix: Matrix, section: Section) -> Iterator[bytes]:
+    for number, fragment in enumerate(matrix.sections.sound_fragments(section)):
+        if fragment is None:
             raise _refusal(matrix, "it changed while it was read")
-        yield page + section.check_of(number, page)
+        yield fragment + section.check_of(number, fragment)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from gffs.codes.code import Mask
-from gffs.codes.shiftxor import Bytes, Stripe
+from gffs.codes.shiftxor import Bytes, ShiftXor
 from gffs.matrix import frame
 from gffs.matrix.layout import MAX_IMAGE
 from gffs.matrix.parameters import SECTOR_SIZES, STRIPE_BYTES
@@ -19,14 +19,14 @@ from gffs.sources.sectors import read_sectors
 from gffs.sources.source import Source
 
 SYMBOL = 512
-MOST_CHUNKS = 4096
+MOST_SHARDS = 4096
 MOST_PACKETS = 8
-PAGE = 4096
+FRAGMENT = 4096
 CHECK = 4
 
 _STRIPED = struct.Struct("<32sQIIIIII255s")
 _LANED = struct.Struct("<32sQIQII4x255s")
-_PAGES_AT_ONCE = 1024
+_FRAGMENTS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class ParityHeader(ABC):
     def bands(self) -> int: ...
 
     @abstractmethod
-    def shape(self, band: int) -> Stripe: ...
+    def shape(self, band: int) -> ShiftXor: ...
 
     @abstractmethod
     def parts(self, band: int) -> list[tuple[int, range]]:
@@ -85,57 +85,60 @@ class ParityHeader(ABC):
         return self.sector_size // self.symbol
 
     @cached_property
-    def _page(self) -> int:
-        return max(PAGE, self.symbol)
+    def _fragment(self) -> int:
+        return max(FRAGMENT, self.symbol)
 
-    def _pages(self, band: int) -> int:
-        return -(-self.shape(band).symbols * self.symbol // self._page)
+    def _fragments(self, band: int) -> int:
+        return -(-self.shape(band).symbols * self.symbol // self._fragment)
 
     def _record_at(self, band: int) -> int:
-        return frame.SIZE + band * self._pages(0) * (self._page + CHECK)
+        return frame.SIZE + band * self._fragments(0) * (self._fragment + CHECK)
 
     @property
     def file_size(self) -> int:
         if not (self.size and self.bands):
             return 2 * frame.SIZE
         last = self.bands - 1
-        return frame.SIZE + self._record_at(last) + self._pages(last) * (self._page + CHECK)
+        return frame.SIZE + self._record_at(last) + self._fragments(last) * (self._fragment + CHECK)
 
     def blank(self, band: int) -> Bytes:
-        """Zeros for a band's packets, a symbol a row, rounded up to whole pages."""
-        return np.zeros(self._pages(band) * self._page, np.uint8).reshape(-1, self.symbol)
+        """Zeros for a band's packets, a symbol a row, rounded up to whole fragments."""
+        return np.zeros(self._fragments(band) * self._fragment, np.uint8).reshape(-1, self.symbol)
 
     def rows(self, data: Bytes) -> Bytes:
         """A symbol a row; a short last one is padded with zeros."""
         short = -len(data) % self.symbol
         return (np.pad(data, (0, short)) if short else data).reshape(-1, self.symbol)
 
-    def _checks(self, band: int, first: int, pages: Bytes) -> Bytes:
-        """Each starts from the seal and the page's place, so that a stray page fails too."""
+    def _checks(self, band: int, first: int, fragments: Bytes) -> Bytes:
+        """Each starts from the seal and the fragment's place, so that a stray one fails too."""
         start = zlib.crc32(bytes.fromhex(self.seal) + band.to_bytes(8, "little"))
-        checks = [zlib.crc32(page.data, start ^ number) for number, page in enumerate(pages, first)]
+        checks = [
+            zlib.crc32(fragment.data, start ^ number)
+            for number, fragment in enumerate(fragments, first)
+        ]
         return np.array(checks, "<u4").view(np.uint8).reshape(-1, CHECK)
 
     def record(self, band: int, parity: Bytes) -> Iterator[memoryview]:
-        """A band's packets as they are stored: each page, then its check."""
-        pages = parity.reshape(-1, self._page)
-        for first in range(0, len(pages), _PAGES_AT_ONCE):
-            some = pages[first : first + _PAGES_AT_ONCE]
+        """A band's packets as they are stored: each fragment, then its check."""
+        fragments = parity.reshape(-1, self._fragment)
+        for first in range(0, len(fragments), _FRAGMENTS_AT_ONCE):
+            some = fragments[first : first + _FRAGMENTS_AT_ONCE]
             yield np.hstack((some, self._checks(band, first, some))).ravel().data
 
     def load(self, file: Source, band: int) -> tuple[Bytes, Mask]:
         """A band's packets, and which of their symbols passed the check."""
-        parity, step = self.blank(band), self._page + CHECK
-        pages = parity.reshape(-1, self._page)
-        good = np.empty(len(pages), bool)
-        for first in range(0, len(pages), _PAGES_AT_ONCE):
-            some = pages[first : first + _PAGES_AT_ONCE]
+        parity, step = self.blank(band), self._fragment + CHECK
+        fragments = parity.reshape(-1, self._fragment)
+        good = np.empty(len(fragments), bool)
+        for first in range(0, len(fragments), _FRAGMENTS_AT_ONCE):
+            some = fragments[first : first + _FRAGMENTS_AT_ONCE]
             stored = np.empty((len(some), step), np.uint8)
             read_sectors(file, self._record_at(band) + first * step, stored.ravel(), 512)
             some[:] = stored[:, :-CHECK]
             matches = self._checks(band, first, some) == stored[:, -CHECK:]
             good[first:][: len(some)] = matches.all(axis=1)
-        return parity, np.repeat(good, self._page // self.symbol)[: self.shape(band).symbols]
+        return parity, np.repeat(good, self._fragment // self.symbol)[: self.shape(band).symbols]
 
 
 @dataclass(frozen=True)
@@ -143,9 +146,9 @@ class StripedHeader(ParityHeader):
     """Format 1, which is only read: a band is a stripe of the matrix, and a symbol a sector."""
 
     stripe_sectors: int
-    chunks: int
+    shards: int
     packets: int
-    short_chunks: int
+    short_shards: int
     """Of a last stripe that is shorter, as is `short_packets`."""
     short_packets: int
 
@@ -157,11 +160,11 @@ class StripedHeader(ParityHeader):
     def bands(self) -> int:
         return -(-self.sectors // self.stripe_sectors)
 
-    def shape(self, band: int) -> Stripe:
+    def shape(self, band: int) -> ShiftXor:
         sectors = len(self.parts(band)[0][1])
         if sectors == self.stripe_sectors:
-            return Stripe.fitted(sectors, self.chunks, self.packets)
-        return Stripe.fitted(sectors, self.short_chunks, self.short_packets)
+            return ShiftXor.fitted(sectors, self.shards, self.packets)
+        return ShiftXor.fitted(sectors, self.short_shards, self.short_packets)
 
     def parts(self, band: int) -> list[tuple[int, range]]:
         start = max(0, band) * self.stripe_sectors
@@ -174,7 +177,7 @@ class StripedHeader(ParityHeader):
     def _is_sane(self) -> bool:
         return (
             0 < self.stripe_sectors * self.sector_size <= STRIPE_BYTES
-            and all(0 < k <= MOST_CHUNKS for k in (self.chunks, self.short_chunks))
+            and all(0 < k <= MOST_SHARDS for k in (self.shards, self.short_shards))
             and all(0 < r <= MOST_PACKETS for r in (self.packets, self.short_packets))
             and all(self.shape(b).symbols <= self.stripe_sectors for b in (0, self.bands - 1))
         )
@@ -182,11 +185,11 @@ class StripedHeader(ParityHeader):
 
 @dataclass(frozen=True)
 class LanedHeader(ParityHeader):
-    """Format 2: the image is cut into lanes, and a band takes one chunk of each."""
+    """Format 2: the image is cut into lanes, and a band takes one shard of each."""
 
     lane: int
-    """In sectors, as is `chunk`."""
-    chunk: int
+    """In sectors, as is `shard`."""
+    shard: int
     packets: int
 
     @property
@@ -199,36 +202,36 @@ class LanedHeader(ParityHeader):
 
     @property
     def bands(self) -> int:
-        return -(-self.lane // self.chunk) if self.size else 0
+        return -(-self.lane // self.shard) if self.size else 0
 
-    def shape(self, band: int) -> Stripe:
-        sectors = min(self.chunk, self.lane - band * self.chunk)
-        return Stripe(self.lanes, sectors * self.sector_symbols, self.packets)
+    def shape(self, band: int) -> ShiftXor:
+        sectors = min(self.shard, self.lane - band * self.shard)
+        return ShiftXor(self.lanes, sectors * self.sector_symbols, self.packets)
 
     def parts(self, band: int) -> list[tuple[int, range]]:
         length, image = self.shape(band).length, range(self.sectors)
-        starts = image[band * self.chunk :: self.lane]
+        starts = image[band * self.shard :: self.lane]
         sectors = length // self.sector_symbols
         return [(lane * length, image[at : at + sectors]) for lane, at in enumerate(starts)]
 
     def bands_of(self, sectors: range) -> list[int]:
         bands, at = [], sectors.start
         while at < min(sectors.stop, sectors.start + self.lane):
-            band, skip = divmod(at % self.lane, self.chunk)
+            band, skip = divmod(at % self.lane, self.shard)
             bands.append(band)
-            at += min(self.chunk - skip, self.lane - at % self.lane)
+            at += min(self.shard - skip, self.lane - at % self.lane)
         return list(dict.fromkeys(bands))
 
     def _is_sane(self) -> bool:
         return (
-            0 < self.chunk <= self.lane <= max(1, self.sectors)
+            0 < self.shard <= self.lane <= max(1, self.sectors)
             and 0 < self.packets <= MOST_PACKETS
-            and self.lanes <= MOST_CHUNKS
-            and self.chunk * self.sector_size <= STRIPE_BYTES // 16
-            and (self.chunk == self.lane or self.chunk * self.sector_size >= 1 << 20)
+            and self.lanes <= MOST_SHARDS
+            and self.shard * self.sector_size <= STRIPE_BYTES // 16
+            and (self.shard == self.lane or self.shard * self.sector_size >= 1 << 20)
         )
 
     def pack(self) -> bytes:
-        numbers = self.size, self.sector_size, self.lane, self.chunk, self.packets
+        numbers = self.size, self.sector_size, self.lane, self.shard, self.packets
         body = _LANED.pack(bytes.fromhex(self.seal), *numbers, os.fsencode(self.image))
         return frame.PARITY.pack(body)

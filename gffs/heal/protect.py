@@ -53,8 +53,8 @@ def protect(
             with closing(view.intact(refusal, stream)) as read:
                 for piece in read:
                     progress(done := done + len(piece.data), view.size)
-            for pages in header.record(number, band.parity):
-                out.write(pages)
+            for fragments in header.record(number, band.parity):
+                out.write(fragments)
             del band
         out.write(header.pack())
         matrix.check()

@@ -82,9 +82,9 @@ def _answers(kernel: Kernel) -> bytes:
     starts = memoryview(array("I", range(0, len(members) + 1, 34)))
     cells = bytearray(18 * 32)
     kernel.hash_cells(data[: 370 * 32], 32, members, starts, memoryview(cells))
-    chunks = bytearray(data[: 3 * 5 * 32])
-    kernel.zigzag(memoryview(chunks), 32, bytes([3, 1, 0]))
-    return bytes(out + cells + chunks) + _peeling_answers(kernel, data)
+    shards = bytearray(data[: 3 * 5 * 32])
+    kernel.zigzag(memoryview(shards), 32, bytes([3, 1, 0]))
+    return bytes(out + cells + shards) + _peeling_answers(kernel, data)
 
 
 def _peeling_answers(kernel: Kernel, data: memoryview) -> bytes:

@@ -49,8 +49,8 @@ def hash_cells(
         raise ValueError(_MISFIT) from None
 
 
-def zigzag(chunks: memoryview, width: int, shifts: bytes) -> None:
-    data = _flat(chunks)
+def zigzag(shards: memoryview, width: int, shifts: bytes) -> None:
+    data = _flat(shards)
     _require(width > 0 and len(shifts) > 0 and len(data) % (width * len(shifts)) == 0)
     length = len(data) // width // len(shifts)
     symbols = [int.from_bytes(data[at : at + width]) for at in range(0, len(data), width)]

@@ -60,7 +60,7 @@ class DerivedSections:
             draft.keep(draft.maker.add(digests))
 
     def finish(self) -> Iterator[tuple[Section, Iterator[bytes]]]:
-        """Each section that has any content, and its pages as they are stored."""
+        """Each section that has any content, and its fragments as they are stored."""
         for draft in self._drafts:
             draft.keep(draft.maker.finish())
             draft.spool.rewind()

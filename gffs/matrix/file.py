@@ -14,7 +14,7 @@ from gffs.lru import Lru
 from gffs.matrix import frame
 from gffs.matrix.hashing import Hasher, rows_equal, sha256
 from gffs.matrix.header import Header
-from gffs.matrix.layout import DIGEST, GAP, PARITY_PAGE
+from gffs.matrix.layout import DIGEST, GAP, PARITY_FRAGMENT
 from gffs.matrix.mending import TableMender, index_copies, index_guesses, mended_text
 from gffs.matrix.notes import Notes
 from gffs.matrix.sections import unacquired
@@ -231,9 +231,9 @@ class Matrix:
         parity = np.frombuffer(stored, np.uint8).reshape(-1, self.parameters.hash_size).copy()
         index, bundles = self.index(stripe) or b"", self.layout.record(stripe).bundles
         authentic = np.empty(len(parity), bool)
-        for page, at in enumerate(range(0, len(parity), PARITY_PAGE), bundles):
-            rows = slice(at, at + PARITY_PAGE)
-            authentic[rows] = sha256(parity[rows]) == _entry(index, page)
+        for fragment, at in enumerate(range(0, len(parity), PARITY_FRAGMENT), bundles):
+            rows = slice(at, at + PARITY_FRAGMENT)
+            authentic[rows] = sha256(parity[rows]) == _entry(index, fragment)
         self._stored.note_rot(not authentic.all())
         return parity, authentic
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from gffs.codes.shiftxor import Stripe
+from gffs.codes.shiftxor import ShiftXor
 from gffs.matrix import frame
 from gffs.matrix.parameters import Parameters
 from gffs.matrix.sections.directory import Section
@@ -13,10 +13,10 @@ MAX_IMAGE = 1 << 50
 DIGEST = 32
 GAP = 512
 """Zeros between two copies of a thing, so that no run of this many bytes can touch both."""
-PARITY_PAGE = 512
+PARITY_FRAGMENT = 512
 """Symbols of digest parity that share one entry of the index."""
 
-_PARITY_CHUNKS = 128
+_PARITY_SHARDS = 128
 _PARITY_PACKETS = 3
 
 
@@ -26,9 +26,9 @@ def cut(sectors: range, step: int) -> Iterator[range]:
         yield range(max(at, sectors.start), min(at + step, sectors.stop))
 
 
-def parity_shape(parameters: Parameters, sectors: int) -> Stripe:
+def parity_shape(parameters: Parameters, sectors: int) -> ShiftXor:
     packets = _PARITY_PACKETS if parameters.digest_parity else 0
-    return Stripe.fitted(sectors, _PARITY_CHUNKS, packets)
+    return ShiftXor.fitted(sectors, _PARITY_SHARDS, packets)
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,12 @@ class Record:
     bundles: int
     bundle_bytes: int
     cell_bytes: int
-    parity: Stripe
+    parity: ShiftXor
     parity_bytes: int
 
     @property
     def index_bytes(self) -> int:
-        return DIGEST * (self.bundles + -(-self.parity.symbols // PARITY_PAGE))
+        return DIGEST * (self.bundles + -(-self.parity.symbols // PARITY_FRAGMENT))
 
     @property
     def parity_at(self) -> int:

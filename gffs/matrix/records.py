@@ -13,7 +13,7 @@ from gffs.codes.shiftxor import Bytes
 from gffs.errors import InputError
 from gffs.matrix.hashing import Hasher, sha256
 from gffs.matrix.image_digests import ImageDigests
-from gffs.matrix.layout import GAP, PARITY_PAGE, parity_shape
+from gffs.matrix.layout import GAP, PARITY_FRAGMENT, parity_shape
 from gffs.matrix.parameters import Parameters
 from gffs.parallel import in_order
 from gffs.sources.local.stream import StreamSource
@@ -48,8 +48,10 @@ class PackedRecord:
 
     @classmethod
     def packed(cls, cells: list[Bytes], parity: Bytes) -> "PackedRecord":
-        pages = [parity[at : at + PARITY_PAGE] for at in range(0, len(parity), PARITY_PAGE)]
-        index = b"".join(map(sha256, cells + pages))
+        fragments = [
+            parity[at : at + PARITY_FRAGMENT] for at in range(0, len(parity), PARITY_FRAGMENT)
+        ]
+        index = b"".join(map(sha256, cells + fragments))
         return cls(index, b"".join(part.data for part in cells), parity.tobytes())
 
     def parts(self) -> tuple[bytes, ...]:

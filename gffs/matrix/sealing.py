@@ -70,10 +70,10 @@ def write_matrix(
                 out.write(part)
             table += sha256(record.index)
         out.write(b"".join(attached.values()))
-        for section, pages in derived.finish():
+        for section, fragments in derived.finish():
             sections.append(section)
-            for page in pages:
-                out.write(page)
+            for fragment in fragments:
+                out.write(fragment)
     computed = whole.result()
     assert computed is not None  # a read that fails has ended the pass
     _check_claims(source, spec.claims, computed)

@@ -16,7 +16,7 @@ from gffs.errors import InputError
 from gffs.matrix.hashing import Hasher
 from gffs.matrix.layout import Layout
 from gffs.matrix.parameters import Parameters
-from gffs.matrix.sections.directory import PAGE, Section
+from gffs.matrix.sections.directory import FRAGMENT, Section
 from gffs.matrix.sections.reader import SectionReader
 
 NAME = "wide"
@@ -106,13 +106,13 @@ class Zones:
         return Section(NAME, self._content_of(last).stop, setting=self.setting)
 
     def load(self, sections: SectionReader, zone: int) -> tuple[Bytes, Mask]:
-        """A zone's packets, and which of their symbols lie on pages that pass their check."""
+        """A zone's packets, and which of their symbols lie on fragments that pass their check."""
         section, where = sections.get(NAME), self._content_of(zone)
         assert section is not None
         content, sound = sections.read(section, where.start, where.stop)
         width = self.layout.parameters.hash_size
-        starts = np.arange(0, len(where), width) + where.start % PAGE
-        usable = sound[starts // PAGE] & sound[(starts + width - 1) // PAGE]
+        starts = np.arange(0, len(where), width) + where.start % FRAGMENT
+        usable = sound[starts // FRAGMENT] & sound[(starts + width - 1) // FRAGMENT]
         return content.reshape(-1, width), usable
 
 

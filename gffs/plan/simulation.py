@@ -9,7 +9,7 @@ import numpy as np
 from gffs.codes.code import Incidence, Mask, Numbers
 from gffs.codes.guessing import guess_errors, holding
 from gffs.codes.peeling import Bytes, xor_into
-from gffs.codes.shiftxor import Stripe
+from gffs.codes.shiftxor import ShiftXor
 from gffs.codes.wide import WideCode
 from gffs.codes.zone_guessing import StripeDoubts, guess_zone_errors
 from gffs.matrix.layout import Layout
@@ -90,7 +90,7 @@ class _Stripe:
     """A stripe's changed and unproven sectors. Each change has a made-up error of eight bytes."""
 
     first: int
-    shape: Stripe
+    shape: ShiftXor
     changed: Mask
     unknown: Mask
 

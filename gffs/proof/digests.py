@@ -4,7 +4,7 @@ import numpy as np
 
 from gffs.codes.code import Mask
 from gffs.codes.guessing import Errors, guess_errors, holding, prefixes
-from gffs.codes.shiftxor import Bytes, Stripe
+from gffs.codes.shiftxor import Bytes, ShiftXor
 from gffs.matrix.records import PackedRecord
 from gffs.parallel import in_order
 from gffs.proof.knowledge import Knowledge
@@ -79,5 +79,5 @@ class DigestSolver:
     def _stripe(self, known: Knowledge) -> int:
         return known.sectors.start // self._parameters.stripe_sectors
 
-    def _shape(self, known: Knowledge) -> Stripe:
+    def _shape(self, known: Knowledge) -> ShiftXor:
         return self._layout.record(self._stripe(known)).parity

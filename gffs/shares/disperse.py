@@ -34,7 +34,7 @@ def _stream(
             yield piece.data
 
 
-def _stripes(pieces: Iterable[Bytes], buffers: Iterator[Bytes], payload: int) -> Iterator[Bytes]:
+def _codewords(pieces: Iterable[Bytes], buffers: Iterator[Bytes], payload: int) -> Iterator[Bytes]:
     """Cuts a stream into buffers of `payload` bytes; the last is padded with zeros."""
     buffer, used = next(buffers), 0
     for piece in pieces:
@@ -71,19 +71,19 @@ def disperse(
     headers = [run.numbered(number) for number in range(run.count)]
     outputs.require_distinct(targets)
     shape = run.shape
-    stripe_bytes = need * run.length * SYMBOL
-    window = max(2, min(jobs + 2, _BUFFER_BYTES // (stripe_bytes + shape.symbols * SYMBOL)))
-    buffers = [aligned(stripe_bytes) for _ in range(window)]
+    codeword_bytes = need * run.length * SYMBOL
+    window = max(2, min(jobs + 2, _BUFFER_BYTES // (codeword_bytes + shape.symbols * SYMBOL)))
+    buffers = [aligned(codeword_bytes) for _ in range(window)]
     packet_buffers = [np.empty((shape.symbols, SYMBOL), np.uint8) for _ in range(window)]
 
     def encode(task: tuple[int, Bytes]) -> list[tuple[bytes, Bytes]]:
-        stripe, data = task
+        codeword, data = task
         if is_secret:
-            secret.wrap(data.data, run.context(stripe))
-        packets = packet_buffers[stripe % window]
+            secret.wrap(data.data, run.context(codeword))
+        packets = packet_buffers[codeword % window]
         packets[:] = 0
         shape.encode(packets, 0, data.reshape(-1, SYMBOL))
-        return [header.record(stripe, packets) for header in headers]
+        return [header.record(codeword, packets) for header in headers]
 
     with ExitStack() as stack:
         outs = [
@@ -93,10 +93,10 @@ def disperse(
         outputs.require_room_for_all(outs)
         view = stack.enter_context(View(evidence, jobs))
         pieces = stack.enter_context(closing(_stream(view, contents, signatures, progress)))
-        stripes = enumerate(_stripes(pieces, cycle(buffers), run.payload))
+        codewords = enumerate(_codewords(pieces, cycle(buffers), run.payload))
         for out, header in zip(outs, headers, strict=True):
             out.write(header.pack())
-        for records in stack.enter_context(closing(in_order(encode, stripes, jobs, window))):
+        for records in stack.enter_context(closing(in_order(encode, codewords, jobs, window))):
             for out, (checks, symbols) in zip(outs, records, strict=True):
                 out.write(checks)
                 out.write(symbols.data)

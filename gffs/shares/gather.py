@@ -123,20 +123,20 @@ def _write_image(view: View, out: outputs.Output, progress: Progress) -> bool:
     return True
 
 
-def _disputed_stripes(shares: ShareSet, head: _Head, report: Report) -> list[int]:
+def _disputed_codewords(shares: ShareSet, head: _Head, report: Report) -> list[int]:
     """Those in which the first reading was wrong."""
     payload, image_at = shares.header.payload, shares.header.stream_bytes - report.size
-    stripes = set(range(-(-image_at // payload)) if head.reading.number else ())
+    codewords = set(range(-(-image_at // payload)) if head.reading.number else ())
     for run in report.healed:
         start = run.first * report.sector_size
         stop = min(start + run.count * report.sector_size, report.size)
-        stripes.update(range((image_at + start) // payload, -(-(image_at + stop) // payload)))
-    return sorted(stripes | shares.disputed)
+        codewords.update(range((image_at + start) // payload, -(-(image_at + stop) // payload)))
+    return sorted(codewords | shares.disputed)
 
 
-def _check_stripe(shares: ShareSet, head: _Head, view: View, stripe: int) -> None:
+def _check_codeword(shares: ShareSet, head: _Head, view: View, codeword: int) -> None:
     header = shares.header
-    proven, start = np.zeros(header.payload, np.uint8), stripe * header.payload
+    proven, start = np.zeros(header.payload, np.uint8), codeword * header.payload
     image_at = header.stream_bytes - view.size
     split = min(max(image_at - start, 0), header.payload)
     head.reading.read_into(start, proven[:split].data)
@@ -144,7 +144,7 @@ def _check_stripe(shares: ShareSet, head: _Head, view: View, stripe: int) -> Non
         flaws = view.read_into(start + split - image_at, image.data)
         if flaws and flaws[0]:  # zeros would make every share look damaged
             return
-    shares.check(stripe, proven)
+    shares.check(codeword, proven)
 
 
 def gather(
@@ -186,9 +186,9 @@ def gather(
             altered = head.reading.altered("an image that fails its matrix")
             raise InputError(shares.loss) if shares.loss else altered
         report = view.report()
-        disputed = _disputed_stripes(shares, head, report)
-        for stripe in range(shares.header.stripes) if check_all else disputed:
-            _check_stripe(shares, head, view, stripe)
+        disputed = _disputed_codewords(shares, head, report)
+        for codeword in range(shares.header.codewords) if check_all else disputed:
+            _check_codeword(shares, head, view, codeword)
         outputs.commit_all([*extras, out])
         return Gathered(
             replace(report, healed=Runs.of(), explained=(), read_from=None, read_until=None),

@@ -1,4 +1,4 @@
-"""The share file: one truncated shift-XOR packet per stripe (see docs/format.md)."""
+"""The share file: one truncated shift-XOR packet per codeword (see docs/format.md)."""
 
 import base64
 import os
@@ -11,7 +11,7 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
-from gffs.codes.shiftxor import Bytes, Stripe
+from gffs.codes.shiftxor import Bytes, ShiftXor
 from gffs.errors import InputError
 from gffs.matrix import frame
 from gffs.matrix.layout import MAX_IMAGE
@@ -20,7 +20,7 @@ from gffs.sources.source import Source
 
 MAX_SHARES = 32
 SYMBOL = 32
-_LENGTH = 1 << 15  # symbols: a chunk of 1 MiB
+_LENGTH = 1 << 15  # symbols: a shard of 1 MiB
 _CHECK = 4
 _BODY = struct.Struct("<16sBBBBIQQ32s255s")
 
@@ -68,10 +68,10 @@ class Contents:
         return self.matrix_at + self.matrix_bytes
 
 
-def shortest_secret_chunk(need: int, count: int) -> int:
-    """A stored packet is longer than a chunk. Chunks must be so long that `need` - 1 shares, with
-    all their extra symbols, still fall 512 bits short of the stripe."""
-    shape = Stripe(need, 0, count)
+def shortest_secret_shard(need: int, count: int) -> int:
+    """A stored packet is longer than a shard. Shards must be so long that `need` - 1 shares, with
+    all their extra symbols, still fall 512 bits short of the codeword."""
+    shape = ShiftXor(need, 0, count)
     extras = sorted((len(shape.stored(packet)) for packet in range(count)), reverse=True)
     return sum(extras[: need - 1]) + 2
 
@@ -96,17 +96,17 @@ class ShareHeader:
     def plan(
         cls, contents: Contents, size: int, image: str, need: int, count: int, is_secret: bool
     ) -> Self:
-        """Stripes are all of one length, so that no share is padded by more than a few bytes."""
+        """Codewords are all of one length, so that no share is padded by more than a few bytes."""
         if not 1 <= need <= count <= MAX_SHARES:
             raise InputError(
                 f"cannot make {count} shares of which {need} are needed; "
                 f"name up to {MAX_SHARES} shares, and give --need from 1 to their number"
             )
         stream, overhead = contents.image_at + size, secret.OVERHEAD if is_secret else 0
-        stripes = -(-stream // (need * _LENGTH * SYMBOL - overhead))
-        length = -(-(-(-stream // stripes) + overhead) // (need * SYMBOL))
+        codewords = -(-stream // (need * _LENGTH * SYMBOL - overhead))
+        length = -(-(-(-stream // codewords) + overhead) // (need * SYMBOL))
         if is_secret:
-            length = max(length, shortest_secret_chunk(need, count))
+            length = max(length, shortest_secret_shard(need, count))
         seal, name = ("", "") if is_secret else (contents.seal, image)
         run = secrets.token_bytes(16)
         return cls(run, 0, need, count, is_secret, length, stream, size, seal, name)
@@ -150,24 +150,24 @@ class ShareHeader:
         }
 
     @cached_property
-    def shape(self) -> Stripe:
-        return Stripe(self.need, self.length, self.count)
+    def shape(self) -> ShiftXor:
+        return ShiftXor(self.need, self.length, self.count)
 
     @property
     def payload(self) -> int:
-        """The bytes of the stream in one stripe."""
+        """The bytes of the stream in one codeword."""
         return self.need * self.length * SYMBOL - (secret.OVERHEAD if self.secret else 0)
 
     @property
-    def stripes(self) -> int:
+    def codewords(self) -> int:
         return -(-self.stream_bytes // self.payload)
 
-    def context(self, stripe: int) -> bytes:
-        return self.run + stripe.to_bytes(8, "little")
+    def context(self, codeword: int) -> bytes:
+        return self.run + codeword.to_bytes(8, "little")
 
     @cached_property
     def _cuts(self) -> list[int]:
-        """A packet is checked in pieces, cut wherever a window starts or ends. So a decoder can
+        """A packet is checked in fragments, cut wherever a window starts or ends. So a decoder can
         check exactly the symbols that it fetched."""
         windows = self.shape.windows(self.number)
         return sorted({end for window in windows for end in (window.start, window.stop)})
@@ -178,29 +178,29 @@ class ShareHeader:
 
     @property
     def file_size(self) -> int:
-        return 2 * frame.SIZE + self.stripes * self._record_bytes
+        return 2 * frame.SIZE + self.codewords * self._record_bytes
 
-    def _checks(self, stripe: int, symbols: range, data: Bytes) -> bytes:
-        start = zlib.crc32(self.context(stripe) + bytes([self.number]))
+    def _checks(self, codeword: int, symbols: range, data: Bytes) -> bytes:
+        start = zlib.crc32(self.context(codeword) + bytes([self.number]))
         cuts = [cut - symbols.start for cut in self._cuts if symbols.start <= cut <= symbols.stop]
         checks = [zlib.crc32(data[a:b].data, start ^ a + symbols.start) for a, b in pairwise(cuts)]
         return struct.pack(f"<{len(checks)}I", *checks)
 
     def cut(self, packets: Bytes) -> Bytes:
-        """The symbols that this share stores of a stripe's packets."""
+        """The symbols that this share stores of a codeword's packets."""
         stored, start = self.shape.stored(self.number), self.shape.starts[self.number]
         return packets[start + stored.start : start + stored.stop]
 
-    def record(self, stripe: int, packets: Bytes) -> tuple[bytes, Bytes]:
+    def record(self, codeword: int, packets: Bytes) -> tuple[bytes, Bytes]:
         """Those symbols, after their checks."""
         data = self.cut(packets)
-        return self._checks(stripe, self.shape.stored(self.number), data), data
+        return self._checks(codeword, self.shape.stored(self.number), data), data
 
-    def fetch(self, file: Source, stripe: int, symbols: range, out: Bytes) -> bool:
+    def fetch(self, file: Source, codeword: int, symbols: range, out: Bytes) -> bool:
         """Reads a window, or all that is stored, into `out`; says if it passes its checks."""
-        at, cuts = frame.SIZE + stripe * self._record_bytes, self._cuts
+        at, cuts = frame.SIZE + codeword * self._record_bytes, self._cuts
         first, stop = cuts.index(symbols.start), cuts.index(symbols.stop)
         checks = file.read(at + _CHECK * first, _CHECK * (stop - first))
         skip = _CHECK * (len(cuts) - 1) + SYMBOL * (symbols.start - cuts[0])
         file.read_into(at + skip, out.reshape(-1).data)
-        return checks == self._checks(stripe, symbols, out)
+        return checks == self._checks(codeword, symbols, out)

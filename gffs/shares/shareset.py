@@ -1,4 +1,4 @@
-"""Enough shares of one run, decoded stripe by stripe."""
+"""Enough shares of one run, decoded codeword by codeword."""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -22,32 +22,32 @@ _MOST_READINGS = 40
 
 
 class _Undecodable(Missing):
-    """A lost stripe is a gap, so that the stripes around it stay of use to a healer."""
+    """A lost codeword is a gap, so that the codewords around it stay of use to a healer."""
 
-    def __init__(self, stripe: int, payload: int, why: str) -> None:
-        problem = f"stripe {stripe} of the shares cannot be decoded: {why}"
+    def __init__(self, codeword: int, payload: int, why: str) -> None:
+        problem = f"codeword {codeword} of the shares cannot be decoded: {why}"
         ReadError.__init__(self, problem, "add other shares")
-        self.gap = range(stripe * payload, (stripe + 1) * payload)
+        self.gap = range(codeword * payload, (codeword + 1) * payload)
 
 
 class ShareSet:
     """Its bytes are candidates: a share's checks find rot, and only the matrix finds forgery.
 
-    So a stripe has several readings. Number 0 takes the nearest shares, and each of the others does
-    without some shares wherever it can.
+    So a codeword has several readings. Number 0 takes the nearest shares, and each of the others
+    does without some shares wherever it can.
     """
 
     def __init__(self, locations: Sequence[str]) -> None:
         self.damaged: dict[str, int] = {}
-        """For each share that failed, in how many stripes; 0 if it failed in its header."""
+        """For each share that failed, in how many codewords; 0 if it failed in its header."""
         self.loss: str | None = None
-        """Why a stripe could not be decoded, if one could not."""
+        """Why a codeword could not be decoded, if one could not."""
         self._shares: dict[int, tuple[ShareHeader, Source]] = {}
         self.disputed: set[int] = set()
         self._failed: set[tuple[int, int]] = set()
         self._down: set[int] = set()
         self._lost: set[int] = set()
-        self._stripes: Lru[Bytes] = Lru(72 << 20)
+        self._codewords: Lru[Bytes] = Lru(72 << 20)
         self._locks = [threading.Lock() for _ in range(_LOCKS)]
         self._damage_lock = threading.Lock()
         with ExitStack() as stack:
@@ -107,49 +107,49 @@ class ShareSet:
                 + "; ".join([*unusable, f"add {need - len(self._shares)} more"])
             )
 
-    def stripe(self, stripe: int, reading: int) -> Bytes:
-        """A stripe's part of the stream, padding included. Raises Missing if there is none."""
-        key = stripe * _MOST_READINGS + reading
-        with self._locks[stripe % _LOCKS]:
-            if (data := self._stripes.get(key)) is None:
-                data = self._first_that_opens(stripe, reading)
-                self._stripes.put(key, data, max(len(data), 8 << 20))
+    def codeword(self, codeword: int, reading: int) -> Bytes:
+        """A codeword's part of the stream, padding included. Raises Missing if there is none."""
+        key = codeword * _MOST_READINGS + reading
+        with self._locks[codeword % _LOCKS]:
+            if (data := self._codewords.get(key)) is None:
+                data = self._first_that_opens(codeword, reading)
+                self._codewords.put(key, data, max(len(data), 8 << 20))
         return data
 
-    def _first_that_opens(self, stripe: int, reading: int) -> Bytes:
-        """A secret stripe tells by itself that a reading is wrong."""
+    def _first_that_opens(self, codeword: int, reading: int) -> Bytes:
+        """A secret codeword tells by itself that a reading is wrong."""
         for each in range(reading, self.readings):
-            if (data := self._opened(stripe, self._decode(stripe, each))) is not None:
+            if (data := self._opened(codeword, self._decode(codeword, each))) is not None:
                 return data
-            self.disputed.add(stripe)
-        raise _Undecodable(stripe, self.header.payload, "a share has been altered there")
+            self.disputed.add(codeword)
+        raise _Undecodable(codeword, self.header.payload, "a share has been altered there")
 
-    def _opened(self, stripe: int, chunks: Bytes) -> Bytes | None:
-        header, data = self.header, chunks.reshape(-1)
-        if header.secret and not secret.unwrap(data.data, header.context(stripe)):
+    def _opened(self, codeword: int, shards: Bytes) -> Bytes | None:
+        header, data = self.header, shards.reshape(-1)
+        if header.secret and not secret.unwrap(data.data, header.context(codeword)):
             return None
         return data[: header.payload]
 
-    def _fetch(self, number: int, stripe: int, symbols: range, out: Bytes) -> bool:
+    def _fetch(self, number: int, codeword: int, symbols: range, out: Bytes) -> bool:
         header, file = self._shares[number]
         try:
-            if header.fetch(file, stripe, symbols, out):
+            if header.fetch(file, codeword, symbols, out):
                 return True
         except ReadError as error:
             if isinstance(error, Unreadable) and not error.local:
                 self._down.add(number)
-        self._note_damage(number, stripe)
+        self._note_damage(number, codeword)
         return False
 
-    def _note_damage(self, number: int, stripe: int) -> None:
+    def _note_damage(self, number: int, codeword: int) -> None:
         name = self._shares[number][1].name
         with self._damage_lock:
-            if (number, stripe) not in self._failed:
-                self._failed.add((number, stripe))
+            if (number, codeword) not in self._failed:
+                self._failed.add((number, codeword))
                 self.damaged[name] = self.damaged.get(name, 0) + 1
 
     def _sets(self, failed: set[int], avoided: Sequence[int]) -> Iterator[Sequence[int]]:
-        """Sets to try: first without any share that has failed in this stripe, then with them,
+        """Sets to try: first without any share that has failed in this codeword, then with them,
         since a share's damage may lie outside the window that another role asks for."""
         need = self.header.need
         remote = {number for number, (_, file) in self._shares.items() if file.is_remote}
@@ -158,9 +158,9 @@ class ShareSet:
             yield usable[:need]
         yield from islice(combinations(ranked, need), _MOST_SETS)
 
-    def _decode(self, stripe: int, reading: int) -> Bytes:
-        if reading and stripe in self._lost:  # reading 0 has tried every set
-            raise _Undecodable(stripe, self.header.payload, "too few shares are good there")
+    def _decode(self, codeword: int, reading: int) -> Bytes:
+        if reading and codeword in self._lost:  # reading 0 has tried every set
+            raise _Undecodable(codeword, self.header.payload, "too few shares are good there")
         header, shape = self.header, self.header.shape
         rows = np.empty((header.need, header.length, SYMBOL), np.uint8)
         held: dict[int, int] = {}
@@ -172,7 +172,7 @@ class ShareSet:
                 continue
             for role, number in roles:
                 if held.pop(role, None) != number and not self._fetch(
-                    number, stripe, shape.window(number, role), rows[role]
+                    number, codeword, shape.window(number, role), rows[role]
                 ):
                     failed.add(number)
                     bad.add((role, number))
@@ -180,36 +180,36 @@ class ShareSet:
                 held[role] = number
             else:
                 shape.decode(rows.reshape(-1, SYMBOL), [number for _, number in roles])
-                self._lost.discard(stripe)
+                self._lost.discard(codeword)
                 return rows.reshape(-1, SYMBOL)
-        self._lost.add(stripe)
+        self._lost.add(codeword)
         names = ", ".join(self._shares[number][1].name for number in sorted(failed))
         why = f"it needs {header.need} good shares, and is damaged in {names}"
-        error = _Undecodable(stripe, header.payload, why)
+        error = _Undecodable(codeword, header.payload, why)
         self.loss = str(error)
         raise error
 
-    def check(self, stripe: int, proven: Bytes) -> None:
-        """Reads all that every share stores of a stripe, and notes each share that differs from
+    def check(self, codeword: int, proven: Bytes) -> None:
+        """Reads all that every share stores of a codeword, and notes each share that differs from
         what the `proven` bytes give, whether or not its own checks pass."""
-        packets = self._packets(stripe, proven)
+        packets = self._packets(codeword, proven)
         for number, (header, _) in self._shares.items():
             stored = header.shape.stored(number)
             out = np.empty((len(stored), SYMBOL), np.uint8)
-            passes = self._fetch(number, stripe, stored, out)
+            passes = self._fetch(number, codeword, stored, out)
             if passes and packets is not None and (out != header.cut(packets)).any():
-                self._note_damage(number, stripe)
+                self._note_damage(number, codeword)
 
-    def _packets(self, stripe: int, proven: Bytes) -> Bytes | None:
-        """From the reading that gives `proven`: a secret stripe has its key nowhere else."""
+    def _packets(self, codeword: int, proven: Bytes) -> Bytes | None:
+        """From the reading that gives `proven`: a secret codeword has its key nowhere else."""
         shape = self.header.shape
         for reading in range(self.readings):
             with suppress(Missing):
-                chunks = self._decode(stripe, reading)
-                data = self._opened(stripe, chunks.copy())
+                shards = self._decode(codeword, reading)
+                data = self._opened(codeword, shards.copy())
                 if data is not None and np.array_equal(data, proven):
                     packets = np.zeros((shape.symbols, SYMBOL), np.uint8)
-                    shape.encode(packets, 0, chunks)
+                    shape.encode(packets, 0, shards)
                     return packets
         return None
 

@@ -18,8 +18,8 @@ class Reading(Source):
         if offset + len(out) > self.size:
             raise Missing(self.name, range(self.size, offset + len(out)))
         while out:
-            stripe, skip = divmod(offset, self._shares.header.payload)
-            part = self._shares.stripe(stripe, self.number)[skip : skip + len(out)]
+            codeword, skip = divmod(offset, self._shares.header.payload)
+            part = self._shares.codeword(codeword, self.number)[skip : skip + len(out)]
             out[: len(part)] = part.data
             offset, out = offset + len(part), out[len(part) :]
 

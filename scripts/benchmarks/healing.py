@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import zfec
 
-from gffs.codes.shiftxor import Stripe
+from gffs.codes.shiftxor import ShiftXor
 from gffs.shares.share import SYMBOL
 from scripts.benchmarks.bench import MIB, SIZE, Bench, damaged, matrix_of, scattered
 from scripts.benchmarks.measure import GFFS, Command, Row, alternate, run, seconds, table
@@ -55,8 +55,8 @@ def parity(bench: Bench) -> str:
 
 
 def _kernel_rates(runs: int) -> dict[str, float]:
-    """MB/s on one core, for chunks of 1 MiB. Both decode from the last three of five."""
-    shape, rounds, chosen = Stripe(3, MIB // SYMBOL, 5), 100, (4, 3, 2)
+    """MB/s on one core, for shards of 1 MiB. Both decode from the last three of five."""
+    shape, rounds, chosen = ShiftXor(3, MIB // SYMBOL, 5), 100, (4, 3, 2)
     data = np.random.default_rng(1).integers(256, size=(3 * shape.length, SYMBOL), dtype=np.uint8)
     packets, rows = np.empty((shape.symbols, SYMBOL), np.uint8), np.empty_like(data)
     blocks = tuple(part.tobytes() for part in np.split(data, 3))

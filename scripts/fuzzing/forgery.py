@@ -9,7 +9,7 @@ import numpy as np
 from gffs.heal.parity_file import ParityHeader
 from gffs.matrix import frame
 from gffs.matrix.header import Header
-from gffs.matrix.layout import GAP, PARITY_PAGE
+from gffs.matrix.layout import GAP, PARITY_FRAGMENT
 from gffs.shares.share import SYMBOL, ShareHeader
 from gffs.sources.local.raw import RawSource
 
@@ -44,13 +44,13 @@ def rechained(matrix: bytes) -> bytes:
     if layout.matrix_size > _LARGEST:
         return matrix
     matrix = matrix.ljust(layout.matrix_size, b"\0")
-    page = PARITY_PAGE * layout.parameters.hash_size
+    fragment = PARITY_FRAGMENT * layout.parameters.hash_size
     records = table = b""
     for stripe in range(layout.stripes):
         record, stored = layout.record(stripe), matrix[layout.record_at(stripe) :]
         parity = stored[record.parity_at :][: record.parity_bytes]
         parts = [stored[record.cells_at(bundle)] for bundle in range(record.bundles)]
-        parts += [parity[at : at + page] for at in range(0, len(parity), page)]
+        parts += [parity[at : at + fragment] for at in range(0, len(parity), fragment)]
         index = b"".join(map(_sha256, parts))
         records += index + b"".join(parts) + bytes(GAP) + index
         table += _sha256(index)
@@ -67,8 +67,10 @@ def recheck_parity(path: Path) -> None:
         if header.file_size > _LARGEST:
             return
         head, bands = frame.PARITY.read(file), range(header.bands)
-        pages = [each for band in bands for each in header.record(band, header.load(file, band)[0])]
-    path.write_bytes(head + b"".join(pages) + head)
+        fragments = [
+            each for band in bands for each in header.record(band, header.load(file, band)[0])
+        ]
+    path.write_bytes(head + b"".join(fragments) + head)
 
 
 def recheck_share(path: Path) -> None:
@@ -77,11 +79,11 @@ def recheck_share(path: Path) -> None:
     if header.file_size > _LARGEST:
         return
     stored = path.read_bytes().ljust(header.file_size, b"\0")
-    size = (header.file_size - 2 * frame.SIZE) // header.stripes
+    size = (header.file_size - 2 * frame.SIZE) // header.codewords
     packets = np.zeros((header.shape.symbols, SYMBOL), np.uint8)
     symbols, records = header.cut(packets).reshape(-1), []
-    for stripe in range(header.stripes):
-        end = frame.SIZE + (stripe + 1) * size
+    for codeword in range(header.codewords):
+        end = frame.SIZE + (codeword + 1) * size
         symbols[:] = np.frombuffer(stored[end - len(symbols) : end], np.uint8)
-        records.append(header.record(stripe, packets)[0] + symbols.tobytes())
+        records.append(header.record(codeword, packets)[0] + symbols.tobytes())
     path.write_bytes(header.pack() + b"".join(records) + header.pack())

@@ -3,11 +3,11 @@ import pytest
 
 from gffs.codes.guessing import guess_errors, prefixes
 from gffs.codes.peeling import xor_into
-from gffs.codes.shiftxor import Stripe
+from gffs.codes.shiftxor import ShiftXor
 
-STRIPE = Stripe(32, 512, 3)
+SHAPE = ShiftXor(32, 512, 3)
 ALL = np.arange(32 * 512)
-TABLE = STRIPE.equations(ALL)
+TABLE = SHAPE.equations(ALL)
 
 
 def errors(count, seed=1):
@@ -17,14 +17,14 @@ def errors(count, seed=1):
 
 
 def syndrome_of(numbers, values):
-    syndrome = np.zeros((STRIPE.symbols, 20), np.uint8)
+    syndrome = np.zeros((SHAPE.symbols, 20), np.uint8)
     xor_into(syndrome, TABLE[numbers], values)
     return syndrome
 
 
 def is_found(numbers, values, syndrome=None, usable=None, expected=None):
     syndrome = syndrome_of(numbers, values) if syndrome is None else syndrome
-    usable = np.ones(STRIPE.symbols, bool) if usable is None else usable
+    usable = np.ones(SHAPE.symbols, bool) if usable is None else usable
     found = guess_errors(ALL, TABLE, syndrome, usable, expected)
     return np.array_equal(found.numbers, numbers) and np.array_equal(found.values, values)
 
@@ -36,7 +36,7 @@ def test_scattered_errors_are_found_though_every_symbol_is_in_doubt(count):
 
 def test_equations_that_cannot_be_used_are_left_out_even_if_they_hold():
     numbers, values = errors(40)
-    syndrome, usable = syndrome_of(numbers, values), np.ones(STRIPE.symbols, bool)
+    syndrome, usable = syndrome_of(numbers, values), np.ones(SHAPE.symbols, bool)
     usable[100:400], syndrome[100:400] = False, 0
     assert is_found(numbers, values, syndrome, usable)
 

@@ -20,7 +20,7 @@ def packets(code, data, own=None):
     return encoder.packets(code)
 
 
-def test_each_chunk_starts_at_its_drawn_place_and_wraps():
+def test_each_shard_starts_at_its_drawn_place_and_wraps():
     code, data = WideCode(700, 1000, 450), digests(700)
     expected = np.zeros((3, 315, 20), np.uint8)
     stream = hashlib.shake_128(b"gffs wide parity").digest(36)

@@ -112,27 +112,27 @@ def share_header(share):
         return ShareHeader.read(file)
 
 
-def record_of(share, stripe):
-    """The bytes of a share's file that hold one stripe."""
+def record_of(share, codeword):
+    """The bytes of a share's file that hold one codeword."""
     header = share_header(share)
-    size = (header.file_size - 2 * frame.SIZE) // header.stripes
-    return range(frame.SIZE + stripe * size, frame.SIZE + (stripe + 1) * size)
+    size = (header.file_size - 2 * frame.SIZE) // header.codewords
+    return range(frame.SIZE + codeword * size, frame.SIZE + (codeword + 1) * size)
 
 
-def alter_share(share, stripe, where=0.5):
+def alter_share(share, codeword, where=0.5):
     """Changes a symbol, and gives it checks that pass."""
     header = share_header(share)
     packets = np.zeros((header.shape.symbols, SYMBOL), np.uint8)
     symbols = header.cut(packets)
     with RawSource(str(share)) as file:
-        assert header.fetch(file, stripe, header.shape.stored(header.number), symbols)
+        assert header.fetch(file, codeword, header.shape.stored(header.number), symbols)
     symbols[int(where * len(symbols))] ^= 0x5A
-    checks, data = header.record(stripe, packets)
-    put(share, record_of(share, stripe).start, checks + data.tobytes())
+    checks, data = header.record(codeword, packets)
+    put(share, record_of(share, codeword).start, checks + data.tobytes())
 
 
 def alter_parity(parity, symbols):
-    """Changes symbols of the first stripe, and gives them checks that pass."""
+    """Changes symbols of the first codeword, and gives them checks that pass."""
     with RawSource(str(parity)) as file:
         header = ParityHeader.read(file)
         packets, _ = header.load(file, 0)

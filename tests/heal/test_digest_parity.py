@@ -61,7 +61,7 @@ def test_with_all_of_it_damaged_the_answer_of_the_cells_stands(case, plain_answe
     assert gffs.verify(*case.paths).matrix_damaged
 
 
-def test_its_good_pages_still_help(case, plain_answer):
+def test_its_good_fragments_still_help(case, plain_answer):
     damage(case.image, SCATTER)
     flip(case.matrix, parity_bytes(case.matrix)[-1])
     assert SCATTER <= sectors_of(quarantine(case)) < sectors_of(plain_answer)
@@ -99,7 +99,7 @@ def test_changes_whose_digests_cancel_in_every_equation_clear_nothing(tmp_path):
     with Matrix.open(str(case.matrix)) as matrix:
         shape = matrix.layout.record(0).parity
     corners = (0, 3), (1, 3), (1, 2), (1, 1), (2, 2), (2, 1), (2, 0), (3, 0)
-    changed = {chunk * shape.length + position for chunk, position in corners}
+    changed = {shard * shape.length + position for shard, position in corners}
     damage(case.image, changed)
     gffs.seal(case.image, tmp_path / "after", code=Gfiic(4, 3, 1))
     assert stored_parity(case.matrix) == stored_parity(tmp_path / "after")

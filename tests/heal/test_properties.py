@@ -96,26 +96,26 @@ def test_no_changed_sector_is_cleared_and_no_wrong_byte_healed(tmp_path_factory,
     st.sampled_from([5, 10, 50, 100]),
     st.sampled_from(["rehash", "direct"]),
 )
-def test_any_r_lost_chunks_of_a_stripe_come_back(tmp_path_factory, seed, percent, mode):
-    """With cells shorter than half a chunk, as the default code has from 20 MiB on."""
+def test_any_r_lost_shards_of_a_band_come_back(tmp_path_factory, seed, percent, mode):
+    """With cells shorter than half a shard, as the default code has from 20 MiB on."""
     generator = random.Random(seed)
     size = generator.randrange(2_500_000, 4_000_000)
     case = sealed(tmp_path_factory.mktemp("case"), size, mode=mode, code=Gfiic(4, 3, 2))
     parity = protected(*case.paths, percent)
     shape = header_of(parity).shape(0)
-    for chunk in generator.sample(range(shape.chunks), shape.packets):
-        start = chunk * shape.length * 512
+    for shard in generator.sample(range(shape.shards), shape.packets):
+        start = shard * shape.length * 512
         put(case.image, start, bytes(min(shape.length * 512, size - start)))
     assert not repaired(case, parity).quarantined
 
 
-@pytest.mark.parametrize("chunks", [(0, 1, 2), (3, 5, 40), (10, 30, -1)])
-def test_three_lost_chunks_come_back_despite_the_suspects_around_them(tmp_path, chunks):
+@pytest.mark.parametrize("shards", [(0, 1, 2), (3, 5, 40), (10, 30, -1)])
+def test_three_lost_shards_come_back_despite_the_suspects_around_them(tmp_path, shards):
     case = sealed(tmp_path, 24 * MIB)
     parity = protected(*case.paths)
     shape = header_of(parity).shape(0)
-    for chunk in chunks:
-        start = chunk % shape.chunks * shape.length
+    for shard in shards:
+        start = shard % shape.shards * shape.length
         put(case.image, start * 512, bytes(len(case.original[start * 512 :][: shape.length * 512])))
     assert not repaired(case, parity).quarantined
 

@@ -134,14 +134,14 @@ def test_parity_and_shares_serve_an_extended_matrix(case, tmp_path):
             assert image.read() == case.original
 
 
-@pytest.mark.parametrize("spoil", ["header", "pages", "cut"])
+@pytest.mark.parametrize("spoil", ["header", "fragments", "cut"])
 def test_a_partly_damaged_parity_file_heals_what_it_can(case, spoil, recwarn):
     parity = protected(*case.paths)
     size = parity.stat().st_size
     if spoil == "cut":
         os.truncate(parity, size // 2)
     else:
-        flip(parity, *{"header": (0, 512), "pages": (size // 2, size // 4)}[spoil])
+        flip(parity, *{"header": (0, 512), "fragments": (size // 2, size // 4)}[spoil])
     damage(case.image, random.Random(1).sample(range(10_000), 10))
     assert not repaired(case, parity).quarantined
     assert [str(parity) in str(each.message) for each in recwarn] == [True] * (spoil != "header")

@@ -46,19 +46,19 @@ def cells_over(random, leaves):
     return cells
 
 
-def windows(chunks, width, shifts):
+def windows(shards, width, shifts):
     """Window u of packet shifts[u], from the definition of the code."""
-    size, out = len(chunks[0]), b""
+    size, out = len(shards[0]), b""
     for role, shift in enumerate(shifts):
         packet = 0
-        for number, chunk in enumerate(chunks):
-            packet ^= int.from_bytes(chunk, "little") << 8 * width * shift * number
+        for number, shard in enumerate(shards):
+            packet ^= int.from_bytes(shard, "little") << 8 * width * shift * number
         out += (packet >> 8 * width * shift * role & (1 << 8 * size) - 1).to_bytes(size, "little")
     return out
 
 
 def dispersal(random):
-    """Chunks, the width of their symbols, and the falling numbers of as many packets."""
+    """Shards, the width of their symbols, and the falling numbers of as many packets."""
     count, width = random.randint(1, 6), random.choice([1, 5, 32, 32, 64])
     size = width * random.randint(1, 40)
     shifts = bytes(sorted(random.sample(range(32), count), reverse=True))

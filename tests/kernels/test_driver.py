@@ -70,9 +70,9 @@ def hashing():
 def decoding():
     random = Random(2)
     for _ in range(60):
-        chunks, width, shifts = questions.dispersal(random)
-        rows = questions.windows(chunks, width, shifts)
-        yield request("Z", rows, width, shifts), b"".join(chunks)
+        shards, width, shifts = questions.dispersal(random)
+        rows = questions.windows(shards, width, shifts)
+        yield request("Z", rows, width, shifts), b"".join(shards)
         any_shifts, decoded = random.randbytes(len(shifts)), bytearray(rows)
         twins.zigzag(memoryview(decoded), width, any_shifts)
         yield request("Z", rows, width, any_shifts), decoded

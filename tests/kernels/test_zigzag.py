@@ -11,11 +11,11 @@ seeds = st.integers(0, 1 << 32).map(Random)
 
 
 @given(seeds)
-def test_the_windows_of_any_packets_decode_to_the_chunks(either, random):
-    chunks, width, shifts = dispersal(random)
-    rows = bytearray(windows(chunks, width, shifts))
+def test_the_windows_of_any_packets_decode_to_the_shards(either, random):
+    shards, width, shifts = dispersal(random)
+    rows = bytearray(windows(shards, width, shifts))
     either.zigzag(memoryview(rows), width, shifts)
-    assert rows == b"".join(chunks)
+    assert rows == b"".join(shards)
 
 
 @given(seeds, st.binary(min_size=1, max_size=6), st.sampled_from([1, 7, 32]), st.integers(0, 300))

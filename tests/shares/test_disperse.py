@@ -85,7 +85,7 @@ def test_secret_shares_hold_no_plaintext_seal_digest_or_name(tmp_path):
     assert (told["secret"], told["seal"], told["image"]) == (True, None, None)
 
 
-def test_every_secret_stripe_has_a_key_of_its_own(tmp_path):
+def test_every_secret_codeword_has_a_key_of_its_own(tmp_path):
     (image := tmp_path / "zeros.dd").write_bytes(bytes(3 * MIB))
     case = Case.sealed(tmp_path, image)
     symbols = []
@@ -96,7 +96,7 @@ def test_every_secret_stripe_has_a_key_of_its_own(tmp_path):
     assert len(set(symbols)) == len(symbols)
 
 
-def test_too_few_secret_shares_are_512_bits_short_of_even_the_smallest_stripe():
+def test_too_few_secret_shares_are_512_bits_short_of_even_the_smallest_codeword():
     for need, count in ((k, n) for n in range(2, 33) for k in range(2, n + 1)):
         run = ShareHeader.plan(Contents("", 0, 2000), 0, "", need, count, True)
         stored = sorted(len(run.shape.stored(number)) for number in range(count))

@@ -29,7 +29,7 @@ either_kind = pytest.mark.parametrize("secret", [False, True], ids=["plain", "se
 
 @pytest.fixture
 def long(tmp_path):
-    """Five stripes, where three shares are needed."""
+    """Five codewords, where three shares are needed."""
     return sealed(tmp_path, 13 * MIB + 5, digests=())
 
 
@@ -46,8 +46,8 @@ def fetched(monkeypatch):
     return counts
 
 
-def rot(share, stripe):
-    where = record_of(share, stripe)
+def rot(share, codeword):
+    where = record_of(share, codeword)
     flip(share, where[len(where) // 2])
 
 
@@ -105,31 +105,31 @@ def test_outputs_are_neither_one_file_nor_a_share(case, tmp_path):
 
 
 @either_kind
-def test_exactly_l_symbols_a_stripe_are_fetched_from_k_shares(long, fetched, secret):
+def test_exactly_l_symbols_a_codeword_are_fetched_from_k_shares(long, fetched, secret):
     shares = dispersed(long, 3, 5, secret)
     header = share_header(shares[0])
     fetched.clear()
     assert gathered(shares[1:])[0] == long.original
-    headers, symbols = 4 * 512, header.stripes * header.length * SYMBOL
+    headers, symbols = 4 * 512, header.codewords * header.length * SYMBOL
     for share in shares[1:4]:
         assert 4 * 5 <= fetched[str(share)] - headers - symbols <= 4 * 5 * 3
     assert fetched[str(shares[4])] == headers
 
 
-def test_a_healer_reads_only_the_stripe_that_it_needs(long, fetched):
+def test_a_healer_reads_only_the_codeword_that_it_needs(long, fetched):
     shares = dispersed(long, 3, 5)
-    chunk = share_header(shares[0]).length * SYMBOL
+    shard = share_header(shares[0]).length * SYMBOL
     damage(long.image, [13_000])
     fetched.clear()
     assert sectors_of(repaired(long, shares=shares).healed) == {13_000}
-    assert [fetched[str(share)] // chunk for share in shares] == [1, 1, 1, 0, 0]
+    assert [fetched[str(share)] // shard for share in shares] == [1, 1, 1, 0, 0]
 
 
 @either_kind
 def test_all_shares_may_be_damaged_in_different_places(long, tmp_path, secret):
     shares = dispersed(long, 3, 5, secret)
-    for stripe, share in enumerate(shares):
-        rot(share, stripe)
+    for codeword, share in enumerate(shares):
+        rot(share, codeword)
     rot(shares[0], 3)
     assert gathered(shares) == (long.original, {str(shares[n]): 1 + (n == 0) for n in range(4)})
     report = result("gather", *shares, "-o", tmp_path / "new.dd", "--check-all")
@@ -148,18 +148,18 @@ def test_shares_that_are_cut_headless_or_gone_are_worked_around_and_named(long):
     assert (image, set(damaged)) == (long.original, set(map(str, shares[:4])))
 
 
-@pytest.mark.parametrize("stripe", [0, 2])
-def test_a_stripe_with_too_few_good_shares_names_them_and_leaves_no_image(long, stripe):
+@pytest.mark.parametrize("codeword", [0, 2])
+def test_a_codeword_with_too_few_good_shares_names_them_and_leaves_no_image(long, codeword):
     shares = dispersed(long, 3, 4)
-    rot(shares[0], stripe)
-    rot(shares[3], stripe)
-    with pytest.raises(InputError, match=f"stripe {stripe} .* in .*share1, .*share4"):
+    rot(shares[0], codeword)
+    rot(shares[3], codeword)
+    with pytest.raises(InputError, match=f"codeword {codeword} .* in .*share1, .*share4"):
         gathered(shares)
     assert not long.image.with_name("gathered.dd").exists()
 
 
 @either_kind
-def test_a_healer_uses_the_stripes_beside_a_lost_one(long, secret):
+def test_a_healer_uses_the_codewords_beside_a_lost_one(long, secret):
     shares = dispersed(long, 3, 3, secret)
     rot(shares[1], 0)
     damage(long.image, [9, 20_000])
@@ -169,10 +169,10 @@ def test_a_healer_uses_the_stripes_beside_a_lost_one(long, secret):
 
 
 @either_kind
-@pytest.mark.parametrize(("stripe", "where"), [(0, 0), (0, 0.01), (2, 0.5), (4, 0.9)])
-def test_a_share_altered_with_its_checks_is_outvoted_by_the_matrix(long, secret, stripe, where):
+@pytest.mark.parametrize(("codeword", "where"), [(0, 0), (0, 0.01), (2, 0.5), (4, 0.9)])
+def test_a_share_altered_with_its_checks_is_outvoted_by_the_matrix(long, secret, codeword, where):
     shares, matrix = dispersed(long, 3, 4, secret), long.matrix.with_name("gathered.gffs")
-    alter_share(shares[1], stripe, where)
+    alter_share(shares[1], codeword, where)
     with pytest.raises(InputError, match="has been altered"):
         gathered(shares[:3])
     assert not long.image.with_name("gathered.dd").exists()
@@ -183,8 +183,8 @@ def test_a_share_altered_with_its_checks_is_outvoted_by_the_matrix(long, secret,
 @either_kind
 def test_every_share_may_be_altered_somewhere(long, secret):
     shares = dispersed(long, 3, 5, secret)
-    for stripe, share in enumerate(shares):
-        alter_share(share, stripe)
+    for codeword, share in enumerate(shares):
+        alter_share(share, codeword)
     alter_share(shares[0], 1)
     named = {str(share): 1 + (share == shares[0]) for share in shares}
     assert gathered(shares, check_all=True) == (long.original, named)

@@ -11,24 +11,24 @@ from gffs.proof.report import Report
 __all__ = ["FORMATS", "render", "verdict_sentence"]
 
 FORMATS = ("text", "json", "csv", "mapfile", "badblocks", "dfxml", "html")
-_CHUNK = 1 << 16
+_BATCH = 1 << 16
 
 
 def render(name: str, report: Report, listing: Listing | None = None) -> Iterator[str]:
-    """The report in chunks, each of which can be encoded as strict UTF-8."""
+    """The report in batches, each of which can be encoded as strict UTF-8."""
     if name not in FORMATS:
         raise InputError(f"unknown report format {name!r}; use one of {', '.join(FORMATS)}")
-    return _chunks(import_module(f"{__name__}.{name}").render(report, listing))
+    return _batches(import_module(f"{__name__}.{name}").render(report, listing))
 
 
-def _chunks(pieces: Iterator[str]) -> Iterator[str]:
+def _batches(pieces: Iterator[str]) -> Iterator[str]:
     """Formats yield a row at a time, which is too little for one write."""
     held: list[str] = []
     size = 0
     for piece in pieces:
         held.append(piece)
         size += len(piece)
-        if size >= _CHUNK:
+        if size >= _BATCH:
             yield "".join(held)
             held, size = [], 0
     if size:

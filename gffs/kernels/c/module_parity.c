@@ -6,19 +6,19 @@
 
 static PyObject *py_zigzag(PyObject *self, PyObject *args)
 {
-    Py_buffer chunks;
+    Py_buffer shards;
     Py_ssize_t width, k;
     const char *shifts;
-    if (!PyArg_ParseTuple(args, "w*ny#", &chunks, &width, &shifts, &k))
+    if (!PyArg_ParseTuple(args, "w*ny#", &shards, &width, &shifts, &k))
         return NULL;
-    int valid = width > 0 && k > 0 && chunks.len % k == 0 && chunks.len / k % width == 0;
+    int valid = width > 0 && k > 0 && shards.len % k == 0 && shards.len / k % width == 0;
     if (valid) {
         Py_BEGIN_ALLOW_THREADS
-        zigzag(chunks.buf, (size_t)k, (size_t)(chunks.len / k / width), (size_t)width,
+        zigzag(shards.buf, (size_t)k, (size_t)(shards.len / k / width), (size_t)width,
                (const uint8_t *)shifts);
         Py_END_ALLOW_THREADS
     }
-    PyBuffer_Release(&chunks);
+    PyBuffer_Release(&shards);
     return done(valid);
 }
 

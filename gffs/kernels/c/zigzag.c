@@ -8,9 +8,9 @@ static inline __attribute__((always_inline)) void xor_symbol(uint8_t *restrict t
         to[i] ^= from[i];
 }
 
-/* Row u runs shifts[1] + ... + shifts[u] steps behind row 0. By then every other chunk has been
+/* Row u runs shifts[1] + ... + shifts[u] steps behind row 0. By then every other shard has been
  * taken out of its next symbol, which is in turn taken out of the other rows. */
-static inline __attribute__((always_inline)) void decode(uint8_t *chunks, size_t k, size_t length,
+static inline __attribute__((always_inline)) void decode(uint8_t *shards, size_t k, size_t length,
                                                          size_t width, const uint8_t *shifts)
 {
     size_t steps = length;
@@ -25,17 +25,17 @@ static inline __attribute__((always_inline)) void decode(uint8_t *chunks, size_t
             for (size_t v = 0; v < k; v++) {
                 size_t target = symbol + shifts[v] * (u - v);
                 if (v != u && target < length)
-                    xor_symbol(chunks + (v * length + target) * width,
-                               chunks + (u * length + symbol) * width, width);
+                    xor_symbol(shards + (v * length + target) * width,
+                               shards + (u * length + symbol) * width, width);
             }
         }
     }
 }
 
-void zigzag(uint8_t *chunks, size_t k, size_t length, size_t width, const uint8_t *shifts)
+void zigzag(uint8_t *shards, size_t k, size_t length, size_t width, const uint8_t *shifts)
 {
     if (width == 32) /* the shares' symbol: a constant width compiles to vector instructions */
-        decode(chunks, k, length, 32, shifts);
+        decode(shards, k, length, 32, shifts);
     else
-        decode(chunks, k, length, width, shifts);
+        decode(shards, k, length, width, shifts);
 }

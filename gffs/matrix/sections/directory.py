@@ -1,4 +1,4 @@
-"""A named section: what a matrix keeps outside its seal, in pages that rot one by one."""
+"""A named section: what a matrix keeps outside its seal, in fragments that rot one by one."""
 
 import hashlib
 import struct
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from gffs.errors import InputError
 
-PAGE = 4096
+FRAGMENT = 4096
 """Bytes of a section's content that share one check."""
 CHECK = 4
 SLOTS = 3
@@ -41,23 +41,23 @@ class Section:
         return 2 if self.is_attached else 1
 
     @property
-    def pages(self) -> int:
-        return -(-self.length // PAGE)
+    def fragments(self) -> int:
+        return -(-self.length // FRAGMENT)
 
     @property
     def stored_bytes(self) -> int:
         """Of one copy."""
-        return self.length + CHECK * self.pages
+        return self.length + CHECK * self.fragments
 
-    def check_of(self, page: int, content: bytes) -> bytes:
-        start = zlib.crc32(self.digest + page.to_bytes(8, "little"))
+    def check_of(self, fragment: int, content: bytes) -> bytes:
+        start = zlib.crc32(self.digest + fragment.to_bytes(8, "little"))
         return zlib.crc32(content, start).to_bytes(CHECK, "little")
 
     def stored(self, read: Callable[[int], bytes]) -> Iterator[bytes]:
-        """One copy, page by page. `read(n)` gives the next n bytes of the content."""
-        for page in range(self.pages):
-            content = read(PAGE)
-            yield content + self.check_of(page, content)
+        """One copy, fragment by fragment. `read(n)` gives the next n bytes of the content."""
+        for fragment in range(self.fragments):
+            content = read(FRAGMENT)
+            yield content + self.check_of(fragment, content)
 
 
 def pack_directory(sections: Sequence[Section]) -> bytes:

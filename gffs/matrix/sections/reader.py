@@ -1,4 +1,4 @@
-"""Reads a matrix's named sections, each page from whichever copy of it is sound."""
+"""Reads a matrix's named sections, each fragment from whichever copy of it is sound."""
 
 import hashlib
 from collections.abc import Iterator, Mapping
@@ -9,9 +9,9 @@ import numpy as np
 from gffs.codes.code import Mask
 from gffs.codes.shiftxor import Bytes
 from gffs.errors import DamageError
-from gffs.matrix.sections.directory import CHECK, PAGE, Section
+from gffs.matrix.sections.directory import CHECK, FRAGMENT, Section
 
-_BATCH = 256  # pages in one read
+_BATCH = 256  # fragments in one read
 
 
 class SectionLost(DamageError):
@@ -50,7 +50,9 @@ class SectionReader:
         if section.is_attached:
             copies = self._places[section]
             for places in copies, copies[::-1]:
-                content = b"".join(page or b"" for page in self.sound_pages(section, places))
+                content = b"".join(
+                    fragment or b"" for fragment in self.sound_fragments(section, places)
+                )
                 if hashlib.sha256(content).digest() == section.digest:
                     return content
                 self._stored.note_rot()
@@ -65,24 +67,26 @@ class SectionReader:
         return {name: self.content(name) or b"" for name in names}
 
     def read(self, section: Section, start: int, stop: int) -> tuple[Bytes, Mask]:
-        """Bytes `start` to `stop` of the content, and for each page that they touch, whether it
+        """Bytes `start` to `stop` of the content, and for each fragment that they touch, whether it
         passes its check. The others read as zeros. A check finds rot, and stops no forger, so
         the section is first held against its SHA-256."""
         self.check_digests()
-        wanted = range(start // PAGE, -(-min(stop, section.length) // PAGE))
-        data, sound = np.zeros(len(wanted) * PAGE, np.uint8), np.zeros(len(wanted), bool)
-        pages = self.sound_pages(section, wanted=wanted)
-        for number, page in enumerate(pages):
-            if page is not None:
-                data[number * PAGE :][: len(page)] = np.frombuffer(page, np.uint8)
+        wanted = range(start // FRAGMENT, -(-min(stop, section.length) // FRAGMENT))
+        data, sound = np.zeros(len(wanted) * FRAGMENT, np.uint8), np.zeros(len(wanted), bool)
+        fragments = self.sound_fragments(section, wanted=wanted)
+        for number, fragment in enumerate(fragments):
+            if fragment is not None:
+                data[number * FRAGMENT :][: len(fragment)] = np.frombuffer(fragment, np.uint8)
                 sound[number] = True
-        return data[start % PAGE :][: max(0, min(stop, section.length) - start)], sound
+        return data[start % FRAGMENT :][: max(0, min(stop, section.length) - start)], sound
 
     def check_part(self, part: int, parts: int) -> None:
-        """Looks for rot in that share of the pages of every section."""
+        """Looks for rot in that share of the fragments of every section."""
         for section in self._places:
-            share = range(section.pages * part // parts, section.pages * (part + 1) // parts)
-            for _ in self.sound_pages(section, wanted=share):
+            share = range(
+                section.fragments * part // parts, section.fragments * (part + 1) // parts
+            )
+            for _ in self.sound_fragments(section, wanted=share):
                 pass
 
     def check_digests(self) -> None:
@@ -96,34 +100,36 @@ class SectionReader:
         self._digests_checked = True
 
     def is_whole(self, section: Section, places: list[int] | None = None) -> bool:
-        """Whether the sound pages of its copies, or those at `places`, match the header's hash."""
+        """Whether the sound fragments of its copies, or of those at `places`, have its hash."""
         state = hashlib.sha256()
-        for page in self.sound_pages(section, places):
-            if page is None:
+        for fragment in self.sound_fragments(section, places):
+            if fragment is None:
                 return False
-            state.update(page)
+            state.update(fragment)
         return state.digest() == section.digest
 
-    def sound_pages(
+    def sound_fragments(
         self, section: Section, places: list[int] | None = None, wanted: range | None = None
     ) -> Iterator[bytes | None]:
-        """The content page by page, with None for a page that is lost."""
+        """The content fragment by fragment, with None for a fragment that is lost."""
         places = places or self._places[section]
-        wanted = range(section.pages) if wanted is None else wanted
+        wanted = range(section.fragments) if wanted is None else wanted
         for first in wanted[::_BATCH]:
             batch = range(first, min(first + _BATCH, wanted.stop))
             copies = [copy for place in places for copy in self._copies(section, place, batch)]
             for versions in zip(*copies, strict=True):
                 if None in versions:
                     self._stored.note_rot()
-                yield next((page for page in versions if page is not None), None)
+                yield next((fragment for fragment in versions if fragment is not None), None)
 
     def _copies(self, section: Section, place: int, batch: range) -> Iterator[list[bytes | None]]:
-        step = PAGE + CHECK
+        step = FRAGMENT + CHECK
         start, stop = batch.start * step, min(batch.stop * step, section.stored_bytes)
         for stored in self._stored.readings(place + start, stop - start):
-            pages = (stored[at : at + step] for at in range(0, len(stored), step))
+            fragments = (stored[at : at + step] for at in range(0, len(stored), step))
             yield [
-                page[:-CHECK] if section.check_of(number, page[:-CHECK]) == page[-CHECK:] else None
-                for number, page in zip(batch, pages, strict=True)
+                fragment[:-CHECK]
+                if section.check_of(number, fragment[:-CHECK]) == fragment[-CHECK:]
+                else None
+                for number, fragment in zip(batch, fragments, strict=True)
             ]

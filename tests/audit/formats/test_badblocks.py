@@ -12,6 +12,6 @@ def test_it_is_the_quarantined_sector_numbers_and_nothing_else(report):
 
 
 def test_a_run_of_a_terabyte_is_streamed():
-    chunks = render("badblocks", report_of((0, TERABYTE // 512, "missing"), size=TERABYTE))
-    numbers = list(map(int, (next(chunks) + next(chunks)).split()))
+    batches = render("badblocks", report_of((0, TERABYTE // 512, "missing"), size=TERABYTE))
+    numbers = list(map(int, (next(batches) + next(batches)).split()))
     assert numbers == list(range(len(numbers)))

@@ -34,7 +34,7 @@ def test_memory_does_not_grow_with_the_number_of_runs(name):
     def peak(report):
         tracemalloc.start()
         try:
-            assert sum(chunk.count("\n") for chunk in render(name, report)) >= len(
+            assert sum(batch.count("\n") for batch in render(name, report)) >= len(
                 report.quarantined
             )
             return tracemalloc.get_traced_memory()[1]

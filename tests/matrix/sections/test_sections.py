@@ -15,14 +15,14 @@ from gffs.matrix.file import Matrix
 from gffs.matrix.notes import Notes
 from gffs.matrix.parameters import Parameters
 from gffs.matrix.sealing import MatrixSpec, write_matrix
-from gffs.matrix.sections.directory import PAGE
+from gffs.matrix.sections.directory import FRAGMENT
 from gffs.matrix.sections.reader import SectionLost
 from gffs.parallel import no_progress
 from tests.lab import MIB, flip, random_image, run
 from tests.matrix.by_hand import rewrite_header
 from tests.second_verifier import Scheme, matrix_of, notes_of, seal_of, sections_of, sha256
 
-RECORD = random.Random(1).randbytes(3 * PAGE + 100)
+RECORD = random.Random(1).randbytes(3 * FRAGMENT + 100)
 
 
 class EveryNthDigest:
@@ -94,24 +94,27 @@ def test_a_section_that_was_never_there_is_none(paths):
         assert matrix.sections.content("other") is matrix.sections.get("other") is None
 
 
-def test_rot_in_a_derived_section_costs_its_page_and_marks_the_matrix(paths):
+def test_rot_in_a_derived_section_costs_its_fragment_and_marks_the_matrix(paths):
     image, matrix = paths
     assert not gffs.verify(*paths).matrix_damaged
-    flip(matrix, places(matrix, "sample")[0] + PAGE + 50)
+    flip(matrix, places(matrix, "sample")[0] + FRAGMENT + 50)
     report = gffs.verify(*paths)
     assert (report.verdict, report.matrix_damaged) == ("intact", True)
     with Matrix.open(str(matrix)) as opened:
-        data, sound = opened.sections.read(opened.sections.get("sample"), 10, 3 * PAGE - 5)
+        data, sound = opened.sections.read(opened.sections.get("sample"), 10, 3 * FRAGMENT - 5)
     sample = sample_of(image)
     assert sound.tolist() == [True, False, True]
-    assert data.tobytes() == sample[10:PAGE] + bytes(PAGE) + sample[2 * PAGE : 3 * PAGE - 5]
+    assert (
+        data.tobytes()
+        == sample[10:FRAGMENT] + bytes(FRAGMENT) + sample[2 * FRAGMENT : 3 * FRAGMENT - 5]
+    )
 
 
-def test_two_damaged_copies_mend_each_other_until_a_page_is_lost_twice(paths):
+def test_two_damaged_copies_mend_each_other_until_a_fragment_is_lost_twice(paths):
     _, matrix = paths
     front, back = places(matrix, "record")
     flip(matrix, front)
-    flip(matrix, back + 2 * PAGE + 50)
+    flip(matrix, back + 2 * FRAGMENT + 50)
     assert gffs.verify(*paths).matrix_damaged
     with Matrix.open(str(matrix)) as opened:
         assert (opened.sections.content("record"), opened.damaged) == (RECORD, True)
@@ -121,10 +124,10 @@ def test_two_damaged_copies_mend_each_other_until_a_page_is_lost_twice(paths):
     assert gffs.verify(*paths).verdict == "intact"
 
 
-def test_a_page_that_is_forged_with_its_check_is_not_taken(paths):
+def test_a_fragment_that_is_forged_with_its_check_is_not_taken(paths):
     _, matrix = paths
     with Matrix.open(str(matrix)) as opened:
-        forged = bytes(PAGE) + opened.sections.get("record").check_of(0, bytes(PAGE))
+        forged = bytes(FRAGMENT) + opened.sections.get("record").check_of(0, bytes(FRAGMENT))
     front, back = places(matrix, "record")
     with open(matrix, "r+b", buffering=0) as file:
         file.seek(front)
@@ -189,7 +192,7 @@ def test_an_absurd_directory_is_refused(paths, field, cause):
         gffs.verify(*paths)
 
 
-def test_a_signed_section_is_held_against_its_hash_and_not_only_its_page_checks(tmp_path):
+def test_a_signed_section_is_held_against_its_hash_and_not_only_its_fragment_checks(tmp_path):
     image = random_image(tmp_path / "image.dd", MIB)
     gffs.seal(image, matrix := tmp_path / "matrix.bin", wide_parity=1)
     run("keygen", tmp_path / "key")
@@ -198,7 +201,7 @@ def test_a_signed_section_is_held_against_its_hash_and_not_only_its_page_checks(
         section = opened.sections.get("wide")
     with open(matrix, "r+b") as file:
         file.seek(places(matrix, "wide")[0])
-        file.write(bytes(PAGE) + section.check_of(0, bytes(PAGE)))
+        file.write(bytes(FRAGMENT) + section.check_of(0, bytes(FRAGMENT)))
     assert gffs.verify(image, matrix, trust=tmp_path / "key.pub").matrix_damaged
     with gffs.open(image, matrix, trust=tmp_path / "key.pub") as lazy:
         assert lazy.report().matrix_damaged
