@@ -113,10 +113,7 @@ class ParityHeader(ABC):
     def _checks(self, band: int, first: int, fragments: Bytes) -> Bytes:
         """Each starts from the seal and the fragment's place, so that a stray one fails too."""
         start = zlib.crc32(bytes.fromhex(self.seal) + band.to_bytes(8, "little"))
-        checks = [
-            zlib.crc32(fragment.data, start ^ number)
-            for number, fragment in enumerate(fragments, first)
-        ]
+        checks = [zlib.crc32(each.data, start ^ n) for n, each in enumerate(fragments, first)]
         return np.array(checks, "<u4").view(np.uint8).reshape(-1, CHECK)
 
     def record(self, band: int, parity: Bytes) -> Iterator[memoryview]:

@@ -71,9 +71,8 @@ def repair(
             return out
 
         outs: list[outputs.Output] = []
-        vouchers = (
-            voucher_copies(evidence.matrix_location, targets.matrix) if targets.matrix else {}
-        )
+        location = evidence.matrix_location
+        vouchers = voucher_copies(location, targets.matrix) if targets.matrix else {}
         outputs.require_distinct([*filter(None, (targets.image, targets.matrix)), *vouchers])
         if targets.image is not None:
             image = create(targets.image, layout.size, sparse=True)

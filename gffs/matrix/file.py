@@ -14,7 +14,7 @@ from gffs.lru import Lru
 from gffs.matrix import frame
 from gffs.matrix.hashing import Hasher, rows_equal, sha256
 from gffs.matrix.header import Header
-from gffs.matrix.layout import DIGEST, GAP, PARITY_FRAGMENT
+from gffs.matrix.layout import DIGEST, GAP, PARITY_FRAGMENT, parity_fragments
 from gffs.matrix.mending import TableMender, index_copies, index_guesses, mended_text
 from gffs.matrix.notes import Notes
 from gffs.matrix.sections import unacquired
@@ -230,10 +230,9 @@ class Matrix:
     def _checked_parity(self, stripe: int, stored: bytes) -> tuple[Bytes, Mask]:
         parity = np.frombuffer(stored, np.uint8).reshape(-1, self.parameters.hash_size).copy()
         index, bundles = self.index(stripe) or b"", self.layout.record(stripe).bundles
-        authentic = np.empty(len(parity), bool)
-        for fragment, at in enumerate(range(0, len(parity), PARITY_FRAGMENT), bundles):
-            rows = slice(at, at + PARITY_FRAGMENT)
-            authentic[rows] = sha256(parity[rows]) == _entry(index, fragment)
+        numbered = enumerate(parity_fragments(parity), bundles)
+        sound = np.array([sha256(each) == _entry(index, entry) for entry, each in numbered], bool)
+        authentic = np.repeat(sound, PARITY_FRAGMENT)[: len(parity)]
         self._stored.note_rot(not authentic.all())
         return parity, authentic
 

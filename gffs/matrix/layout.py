@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from gffs.codes.shiftxor import ShiftXor
+from gffs.codes.shiftxor import Bytes, ShiftXor
 from gffs.matrix import frame
 from gffs.matrix.parameters import Parameters
 from gffs.matrix.sections.directory import Section
@@ -29,6 +29,10 @@ def cut(sectors: range, step: int) -> Iterator[range]:
 def parity_shape(parameters: Parameters, sectors: int) -> ShiftXor:
     packets = _PARITY_PACKETS if parameters.digest_parity else 0
     return ShiftXor.fitted(sectors, _PARITY_SHARDS, packets)
+
+
+def parity_fragments(parity: Bytes) -> list[Bytes]:
+    return [parity[at : at + PARITY_FRAGMENT] for at in range(0, len(parity), PARITY_FRAGMENT)]
 
 
 @dataclass(frozen=True)
@@ -109,6 +113,10 @@ class Layout:
         """The sectors of a stripe."""
         length = self.parameters.stripe_sectors
         return range(number * length, min((number + 1) * length, self.sectors))
+
+    def stripe_of(self, sectors: range) -> int:
+        """For sectors of one stripe."""
+        return sectors.start // self.parameters.stripe_sectors
 
     def bundles_of(self, sectors: range) -> range:
         length = self.parameters.bundle_sectors

@@ -7,7 +7,7 @@ from itertools import chain, islice, product
 import numpy as np
 
 from gffs.matrix.hashing import sha256
-from gffs.matrix.layout import DIGEST, PARITY_FRAGMENT, Layout
+from gffs.matrix.layout import DIGEST, Layout, parity_fragments
 from gffs.matrix.stored import StoredMatrix
 
 Entries = Sequence[bytes | None]
@@ -31,16 +31,14 @@ def index_copies(stored: StoredMatrix, layout: Layout, stripe: int) -> Iterator[
 
 def _index_witnesses(stored: StoredMatrix, layout: Layout, stripe: int) -> list[Entries]:
     """The copies of a stripe's index, and what its stored cells and parity hash to."""
-    record, fragment = layout.record(stripe), PARITY_FRAGMENT * layout.parameters.hash_size
+    record, width = layout.record(stripe), layout.parameters.hash_size
     witnesses = list(map(entries_of, index_copies(stored, layout, stripe)))
     start = layout.record_at(stripe)
     for whole in stored.readings(start, record.size) if stored.holds(start, record.size) else ():
         cells = (whole[record.cells_at(within)] for within in range(record.bundles))
-        parity = whole[record.parity_at :][: record.parity_bytes]
-        fragments = (parity[at : at + fragment] for at in range(0, len(parity), fragment))
-        witnesses.append(
-            [*(sha256(c) if any(c[:64]) else None for c in cells), *map(sha256, fragments)]
-        )
+        parity = np.frombuffer(whole, np.uint8, record.parity_bytes, record.parity_at)
+        hashes = map(sha256, parity_fragments(parity.reshape(-1, width)))
+        witnesses.append([*(sha256(c) if any(c[:64]) else None for c in cells), *hashes])
     return witnesses
 
 

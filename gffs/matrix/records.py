@@ -13,7 +13,7 @@ from gffs.codes.shiftxor import Bytes
 from gffs.errors import InputError
 from gffs.matrix.hashing import Hasher, sha256
 from gffs.matrix.image_digests import ImageDigests
-from gffs.matrix.layout import GAP, PARITY_FRAGMENT, parity_shape
+from gffs.matrix.layout import GAP, parity_fragments, parity_shape
 from gffs.matrix.parameters import Parameters
 from gffs.parallel import in_order
 from gffs.sources.local.stream import StreamSource
@@ -48,10 +48,7 @@ class PackedRecord:
 
     @classmethod
     def packed(cls, cells: list[Bytes], parity: Bytes) -> "PackedRecord":
-        fragments = [
-            parity[at : at + PARITY_FRAGMENT] for at in range(0, len(parity), PARITY_FRAGMENT)
-        ]
-        index = b"".join(map(sha256, cells + fragments))
+        index = b"".join(map(sha256, cells + parity_fragments(parity)))
         return cls(index, b"".join(part.data for part in cells), parity.tobytes())
 
     def parts(self) -> tuple[bytes, ...]:
@@ -80,9 +77,7 @@ class RecordMaker:
         self._hasher = hasher
         self._parameters = parameters = hasher.parameters
         self._jobs = jobs
-        self._whole = taps.whole
-        self._on_digests = on_digests = taps.on_digests
-        self._on_progress = taps.on_progress
+        self._taps = taps
         self._bundle_bytes = parameters.bundle_sectors * parameters.sector_size
         self._stripe_bytes = parameters.stripe_sectors * parameters.sector_size
         whole = hasher.direct or self._bundle_bytes <= _PIECE_BYTES
@@ -90,7 +85,7 @@ class RecordMaker:
         window = max(2, min(2 * jobs + 2, _BUFFER_BYTES // self._piece_bytes))
         self._buffers = [aligned(self._piece_bytes) for _ in range(window)]
         self._own = threading.local()
-        self._needs_digests = parameters.digest_parity or not hasher.direct or bool(on_digests)
+        self._needs_digests = parameters.digest_parity or not hasher.direct or bool(taps.on_digests)
         self._digests = hasher.table(parameters.stripe_sectors)
         self._zero_record: PackedRecord | None = None
 
@@ -99,12 +94,12 @@ class RecordMaker:
         stripe_bytes = self._stripe_bytes
         start = stripe * stripe_bytes
         stop = start + stripe_bytes if size is None else min(start + stripe_bytes, size)
-        skip = self._whole is None and stop - start == stripe_bytes
+        skip = self._taps.whole is None and stop - start == stripe_bytes
         if not (skip and self._source.is_hole(start, stripe_bytes)):
             return self._make(start, stop)
-        self._on_progress(stop)
-        if self._on_digests:
-            self._on_digests(None)
+        self._taps.on_progress(stop)
+        if self._taps.on_digests:
+            self._taps.on_digests(None)
         if self._zero_record is None:
             self._digests[:] = self._hasher.zero_digest
             cells = [self._hasher.zero_cells] * self._parameters.stripe_bundles
@@ -155,11 +150,11 @@ class RecordMaker:
             if not piece.is_read:
                 piece.data = self._warm_buffer()[: len(piece.data)]
                 self._read(piece)
-            if self._whole:
-                self._whole.feed(piece.offset, piece.data.data)
+            if self._taps.whole:
+                self._taps.whole.feed(piece.offset, piece.data.data)
         except BaseException:
-            if self._whole:
-                self._whole.abandon()
+            if self._taps.whole:
+                self._taps.whole.abandon()
             raise
         hasher, size = self._hasher, self._parameters.sector_size
         first = piece.offset // size % len(self._digests)
@@ -179,12 +174,12 @@ class RecordMaker:
                 length += len(piece.data)
                 if piece.cells is not None:
                     cells.append(piece.cells)
-                self._on_progress(start + length)
+                self._taps.on_progress(start + length)
         if not length:
             return None
         digests = self._digests[: -(-length // parameters.sector_size)]
-        if self._on_digests:
-            self._on_digests(digests)
+        if self._taps.on_digests:
+            self._taps.on_digests(digests)
         step = parameters.bundle_sectors
         if not cells:
             bundles = (digests[at : at + step] for at in range(0, len(digests), step))

@@ -25,7 +25,9 @@ class DigestSolver:
 
     def syndrome(self, known: Knowledge) -> tuple[Bytes, Mask]:
         """The stripe's parity with `known.digests` XORed out, and which symbols are authentic."""
-        syndrome, authentic = self._prover.matrix.digest_parity(self._stripe(known))
+        syndrome, authentic = self._prover.matrix.digest_parity(
+            self._layout.stripe_of(known.sectors)
+        )
         self._shape(known).encode(syndrome, 0, known.digests)
         return syndrome, authentic
 
@@ -62,7 +64,7 @@ class DigestSolver:
 
         sectors = errors.numbers[known.unknown[errors.numbers]] + known.sectors.start
         bundles = np.unique(sectors // self._parameters.bundle_sectors).tolist()
-        is_index_lost = self._prover.matrix.index(self._stripe(known)) is None
+        is_index_lost = self._prover.matrix.index(self._layout.stripe_of(known.sectors)) is None
         if is_index_lost and self._rebuild_index(known, errors):
             bundles = list(self._layout.bundles_of(known.sectors))
         return sum(in_order(judge_bundle, bundles, self._jobs)) > 0
@@ -74,10 +76,10 @@ class DigestSolver:
         trial[errors.numbers] ^= errors.values
         cells = [hasher.cells(trial[at : at + step]) for at in range(0, len(trial), step)]
         index = PackedRecord.of(self._parameters, cells, trial).index
-        return self._prover.matrix.mend_index(self._stripe(known), [index]) is not None
-
-    def _stripe(self, known: Knowledge) -> int:
-        return known.sectors.start // self._parameters.stripe_sectors
+        return (
+            self._prover.matrix.mend_index(self._layout.stripe_of(known.sectors), [index])
+            is not None
+        )
 
     def _shape(self, known: Knowledge) -> ShiftXor:
-        return self._layout.record(self._stripe(known)).parity
+        return self._layout.record(self._layout.stripe_of(known.sectors)).parity

@@ -65,7 +65,7 @@ class GroupProver:
             if not self._resolve_without_stripe(
                 known, with_parity
             ):  # another reader may have got here first
-                stripe = self._stripes.number_of(known)
+                stripe = self._prover.layout.stripe_of(known.sectors)
                 for whole in self._stripes.prove([stripe], with_parity=with_parity):
                     self._record(whole)
                     known = whole.part(known.sectors).copy()

@@ -86,9 +86,6 @@ class StripeProver:
             self.prover.prove_into(task.known.part(self._layout.bundle(bundle)), taps)
         return task
 
-    def number_of(self, known: Knowledge) -> int:
-        return known.sectors.start // self._parameters.stripe_sectors
-
     def resolvable(self, known: Knowledge, with_parity: bool = False) -> Mask:
         """The sectors that the rest of their stripe might decide or heal."""
         if with_parity:

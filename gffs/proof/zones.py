@@ -44,7 +44,7 @@ def settle_zones(stripes: StripeProver, findings: Findings, heartbeat: Callable[
         is_truncated = sum(absent.get(stripe, 0) for stripe in own) > 4 * zones.code(zone).symbols
         if not (is_truncated or exceeds_parity(zones, zone, wholly)):
             for known in ZoneProver(stripes, zones, zone, heartbeat).settle():
-                findings.record_stripe(stripes.number_of(known), edges_of(known.state))
+                findings.record_stripe(layout.stripe_of(known.sectors), edges_of(known.state))
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class ZoneProver:
             gained = False
             with closing(self._prove(due)) as proofs:
                 for known in proofs:
-                    stripe = self.stripes.number_of(known)
+                    stripe = self.zones.layout.stripe_of(known.sectors)
                     if self._judge(known, errors.within(self._rows(stripe)), encoder):
                         gained = True
                         self._update_doubts(known, doubts, doubted)
@@ -99,7 +99,7 @@ class ZoneProver:
         due = [stripe for stripe in self.zones.stripes(self.zone) if not self._is_blank(stripe)]
         with closing(self._prove(due)) as proofs:
             for known in proofs:
-                stripe = self.stripes.number_of(known)
+                stripe = self.zones.layout.stripe_of(known.sectors)
                 encoder.add(self._rows(stripe).start, known.digests)
                 self._update_doubts(known, doubts, doubted)
                 if stripe in doubted and is_in_doubt(known.state).all():
@@ -111,7 +111,7 @@ class ZoneProver:
     def _update_doubts(
         self, known: Knowledge, doubts: dict[int, StripeDoubts], doubted: set[int]
     ) -> None:
-        stripe = self.stripes.number_of(known)
+        stripe = self.zones.layout.stripe_of(known.sectors)
         doubted.discard(stripe)
         if not known.unknown.any():
             doubts.pop(stripe, None)
@@ -129,7 +129,7 @@ class ZoneProver:
 
     def _judge(self, known: Knowledge, errors: Errors, encoder: WideEncoder) -> bool:
         """XORs the digests out of the wide syndrome, and back in once they are corrected."""
-        first = self._rows(self.stripes.number_of(known)).start
+        first = self._rows(self.zones.layout.stripe_of(known.sectors)).start
         encoder.add(first, known.digests)
         gained = self.stripes.try_errors(known, errors)
         encoder.add(first, known.digests)

@@ -8,7 +8,7 @@ from gffs.custody.signatures import Signer
 from gffs.custody.time_stamps import TimeStamp
 from gffs.files.listing import AffectedFile, Area, ByteRange, Listing, Volume
 from gffs.matrix.parameters import WEAK_HASHES
-from gffs.proof.claims import AcquisitionDigest, acquisition_digests
+from gffs.proof.claims import acquisition_digests
 from gffs.proof.explanations import BIT, BYTE, DISPLACED, ONES, ZEROS, Explanation
 from gffs.proof.report import Report
 from gffs.text import counted, printable, size_text
@@ -46,6 +46,7 @@ UNVOUCHED = (
     "unacquired sectors stand outside the seal, and no trusted signature vouches for them."
 )
 UNVOUCHED_LIST = "no trusted signature vouches for that list"
+_TODAY = {None: "not computed now", True: "the same now", False: "DIFFERS now"}
 _MOST_NAMED = 3
 _MOST_GAPS = 20
 
@@ -221,15 +222,13 @@ def _unacquired_caveat(report: Report) -> Caveat:
 
 
 def _acquisition_caveats(report: Report) -> Iterator[Caveat]:
-    differing = {
-        each.name: None for each in report.acquisition_digests if each.matches_now is False
-    }
+    differing = [each.name for each in report.acquisition_digests if each.matches_now is False]
     if not differing:
         return
     text = "The value computed now is not the one that the matrix's notes give for the acquisition."
     if report.verdict == "intact":
         text += " Every sector is proven unchanged, so that note was not true of the sealed image."
-    names = " and the ".join(differing)
+    names = " and the ".join(dict.fromkeys(differing))
     yield Caveat(f"The {names} of the whole image differs from the acquisition hash", text)
 
 
@@ -238,13 +237,10 @@ def acquisition_text(note: str, computed: Mapping[str, str]) -> str:
     digests = acquisition_digests(note, computed)
     if note and not digests:
         return f"as noted at sealing: {note}"
-    return "; ".join(map(_acquisition_digest_text, digests))
-
-
-def _acquisition_digest_text(digest: AcquisitionDigest) -> str:
-    today = {None: "not computed now", True: "the same now", False: "DIFFERS now"}
-    then = f"{digest.name} {digest.value} matched {digest.origin} at sealing"
-    return f"{then} ({today[digest.matches_now]})"
+    return "; ".join(
+        f"{each.name} {each.value} matched {each.origin} at sealing ({_TODAY[each.matches_now]})"
+        for each in digests
+    )
 
 
 def case_facts(report: Report) -> list[tuple[str, str]]:

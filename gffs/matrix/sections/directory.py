@@ -53,6 +53,11 @@ class Section:
         start = zlib.crc32(self.digest + fragment.to_bytes(8, "little"))
         return zlib.crc32(content, start).to_bytes(CHECK, "little")
 
+    def checked(self, number: int, stored: bytes) -> bytes | None:
+        """The content of a stored fragment, or None if it fails its check."""
+        content = stored[:-CHECK]
+        return content if self.check_of(number, content) == stored[-CHECK:] else None
+
     def stored(self, read: Callable[[int], bytes]) -> Iterator[bytes]:
         """One copy, fragment by fragment. `read(n)` gives the next n bytes of the content."""
         for fragment in range(self.fragments):

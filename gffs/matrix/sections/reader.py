@@ -50,9 +50,7 @@ class SectionReader:
         if section.is_attached:
             copies = self._places[section]
             for places in copies, copies[::-1]:
-                content = b"".join(
-                    fragment or b"" for fragment in self.sound_fragments(section, places)
-                )
+                content = b"".join(filter(None, self.sound_fragments(section, places)))
                 if hashlib.sha256(content).digest() == section.digest:
                     return content
                 self._stored.note_rot()
@@ -73,30 +71,26 @@ class SectionReader:
         self.check_digests()
         wanted = range(start // FRAGMENT, -(-min(stop, section.length) // FRAGMENT))
         data, sound = np.zeros(len(wanted) * FRAGMENT, np.uint8), np.zeros(len(wanted), bool)
-        fragments = self.sound_fragments(section, wanted=wanted)
-        for number, fragment in enumerate(fragments):
+        for number, fragment in enumerate(self.sound_fragments(section, wanted=wanted)):
             if fragment is not None:
                 data[number * FRAGMENT :][: len(fragment)] = np.frombuffer(fragment, np.uint8)
                 sound[number] = True
         return data[start % FRAGMENT :][: max(0, min(stop, section.length) - start)], sound
 
     def check_part(self, part: int, parts: int) -> None:
-        """Looks for rot in that share of the fragments of every section."""
+        """Looks for rot in that part of the fragments of every section."""
         for section in self._places:
-            share = range(
-                section.fragments * part // parts, section.fragments * (part + 1) // parts
-            )
-            for _ in self.sound_fragments(section, wanted=share):
+            start, stop = (section.fragments * n // parts for n in (part, part + 1))
+            for _ in self.sound_fragments(section, wanted=range(start, stop)):
                 pass
 
     def check_digests(self) -> None:
         """Holds each copy of each section, once, to the SHA-256 that a signature covers."""
         if self._digests_checked:
             return
-        for section in self._places:
-            for place in self._places[section]:
-                if not self.is_whole(section, [place]):
-                    self._stored.note_rot()
+        for section, places in self._places.items():
+            if not all(self.is_whole(section, [place]) for place in places):
+                self._stored.note_rot()
         self._digests_checked = True
 
     def is_whole(self, section: Section, places: list[int] | None = None) -> bool:
@@ -127,9 +121,4 @@ class SectionReader:
         start, stop = batch.start * step, min(batch.stop * step, section.stored_bytes)
         for stored in self._stored.readings(place + start, stop - start):
             fragments = (stored[at : at + step] for at in range(0, len(stored), step))
-            yield [
-                fragment[:-CHECK]
-                if section.check_of(number, fragment[:-CHECK]) == fragment[-CHECK:]
-                else None
-                for number, fragment in zip(batch, fragments, strict=True)
-            ]
+            yield list(map(section.checked, batch, fragments))

@@ -55,7 +55,8 @@ def scan_with(
     with closing(prover.prove(stripes, on_sectors, with_parity, taps)) as proofs:
         for known in proofs:
             found = edges_of(known.state), similarity(prover.prover, known), matrix.damaged
-            yield StripeResult(prover.number_of(known), *found, tuple(source.flaws or ()))
+            stripe = matrix.layout.stripe_of(known.sectors)
+            yield StripeResult(stripe, *found, tuple(source.flaws or ()))
 
 
 def _prover_of(evidence: Evidence, jobs: int) -> StripeProver:
