@@ -6,7 +6,7 @@ from functools import partial
 
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Unproven, Unreadable, Unsupported, parsing
-from gffs.volumes.filesystems.apple import libyal
+from gffs.volumes.filesystems.apple import apfs, hfs
 from gffs.volumes.filesystems.ext import volume as ext
 from gffs.volumes.filesystems.fat import exfat, fat
 from gffs.volumes.filesystems.iso import volume as iso
@@ -19,8 +19,8 @@ from gffs.volumes.layers.tables import find_nested_table, find_tables
 from gffs.volumes.signatures import foreign_kinds
 
 FORMATS = (
-    *(lvm.FORMAT, ntfs.FORMAT, exfat.FORMAT, xfs.FORMAT, libyal.APFS),
-    *(fat.FORMAT, ext.FORMAT, iso.FORMAT, libyal.HFS_PLUS),
+    *(lvm.FORMAT, ntfs.FORMAT, exfat.FORMAT, xfs.FORMAT, apfs.FORMAT),
+    *(fat.FORMAT, ext.FORMAT, iso.FORMAT, hfs.FORMAT),
 )
 """Where the headers of several match, the first is the one that a volume is read as."""
 
@@ -122,7 +122,7 @@ def _open(parent: Opened | None, part: Part) -> Opened:
     foreign = foreign_kinds(device.peek)
     found = [] if "BitLocker" in foreign else recognise(device)  # To Go starts with a FAT
     # A hybrid disc, undamaged, would have been read by its other tree.
-    if found and not (found[0][0] is libyal.HFS_PLUS and iso.may_be_hidden(device)):
+    if found and not (found[0][0] is hfs.FORMAT and iso.may_be_hidden(device)):
         return _open_as(blank, *found[0])
     if kind := " and ".join(foreign):
         problem = Unsupported(f"it holds {kind}, which gffs cannot read")
