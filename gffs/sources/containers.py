@@ -55,27 +55,32 @@ def is_aff4(head: bytes, tail: bytes) -> bool:
     return by_end or (head.startswith(b"PK\3\4") and any(name in head for name in names))
 
 
-def container_warning(name: str, head: bytes, tail: bytes) -> str | None:
-    found = [(kind, remedy) for signature, kind, remedy in _AT_START if head.startswith(signature)]
+def _container_kind(head: bytes, tail: bytes) -> tuple[str, str] | None:
+    """Its name with an article, and how to seal the disk inside it."""
     if format_ := virtual_format(head, tail):
-        found = [(f"a {VIRTUAL_NAMES[format_]}", _INSIDE)]
-    elif is_aff4(head, tail):
-        found = [("an AFF4", _INSIDE)]
-    for kind, remedy in found:
-        return (
-            f"{name} is {kind} container and is sealed as the file that it is, "
-            f"not as the disk inside; to seal that disk, {remedy}"
-        )
-    return None
+        return f"a {VIRTUAL_NAMES[format_]}", _INSIDE
+    if is_aff4(head, tail):
+        return "an AFF4", _INSIDE
+    return next(((kind, how) for magic, kind, how in _AT_START if head.startswith(magic)), None)
+
+
+def container_warning(name: str, head: bytes, tail: bytes) -> str | None:
+    if (found := _container_kind(head, tail)) is None:
+        return None
+    kind, remedy = found
+    return (
+        f"{name} is {kind} container and is sealed as the file that it is, "
+        f"not as the disk inside; to seal that disk, {remedy}"
+    )
 
 
 def is_disk_container(head: bytes) -> bool:
-    return container_warning("", head, b"") is not None and not head.startswith(_COMPRESSED)
+    return _container_kind(head, b"") is not None and not head.startswith(_COMPRESSED)
 
 
 def is_container(head: bytes, tail: bytes) -> bool:
     archives = (b"PK\3\4", b"Rar!\x1a\7", b"7z\xbc\xaf\x27\x1c", b"BZh91AY&SY")
-    return head.startswith(archives) or container_warning("", head, tail) is not None
+    return head.startswith(archives) or _container_kind(head, tail) is not None
 
 
 def is_one_part(head: bytes) -> bool:

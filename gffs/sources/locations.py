@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from urllib.parse import unquote
 
 from gffs.errors import InputError
@@ -15,7 +15,6 @@ from gffs.sources.urls import is_url, is_web, local_path, redacted, split_versio
 Location = str | os.PathLike[str]
 
 MATRIX_SUFFIX = ".gffs"
-_PROBES_PAST_A_GAP = 8
 
 
 def shown(location: str) -> str:
@@ -57,17 +56,6 @@ def exists(location: str) -> bool:
     from gffs.sources.remote.source import Store
 
     return Store(location).exists()
-
-
-def probe(names: Iterable[str], found: Callable[[str], bool] = exists) -> dict[int, str]:
-    """Those of a sequence of names that exist, by position, looking a little past each gap."""
-    present: dict[int, str] = {}
-    for position, name in enumerate(names):
-        if position - next(reversed(present), 0) > _PROBES_PAST_A_GAP:
-            break
-        if found(name):
-            present[position] = name
-    return present
 
 
 def open_file(location: str, keep_open: bool = True, uncached: bool = False) -> Source:

@@ -46,9 +46,13 @@ class Fault(Exception):
         self.remedy = remedy or "try again when the storage is back"
         self.retry_after = retry_after
 
-    def message(self, name: str, verb: str) -> str:
+    def message(self, name: str, verb: str, window: float | None = None) -> str:
+        """`window` is for how many seconds it was retried, if retrying for longer may help."""
         wait = f", and asks to wait {math.ceil(self.retry_after)} s" if self.retry_after else ""
-        return f"{name}: cannot {verb} it: {self.cause}{wait}; {self.remedy}"
+        remedies = [self.remedy]
+        if window is not None and self.kind is not Kind.REFUSED:
+            remedies.append(f"let it retry for longer than {window:g} s (GFFS_RETRY)")
+        return f"{name}: cannot {verb} it: {self.cause}{wait}; {', or '.join(remedies)}"
 
 
 class BadRange(Exception):
@@ -170,11 +174,8 @@ class Retries:
         return outage
 
     def _outage(self, fault: Fault) -> Outage:
-        message = fault.message(self._name, self._verb)
-        if fault.kind is not Kind.REFUSED:
-            window = retry_window(fault.kind, self._health.window)
-            message += f", or let it retry for longer than {window:g} s (GFFS_RETRY)"
-        return Outage(message)
+        window = retry_window(fault.kind, self._health.window)
+        return Outage(fault.message(self._name, self._verb, window))
 
 
 class Neighbours(Generic[T]):

@@ -21,6 +21,11 @@ def read_boldly(file: Source, offset: int, length: int) -> bytes:
     return out[skip:].tobytes()
 
 
+def read_head_and_tail(file: Source) -> tuple[bytes, bytes]:
+    """The first and the last 512 bytes, where containers have their signatures."""
+    return read_boldly(file, 0, 512), read_boldly(file, max(0, file.size - 512), 512)
+
+
 def read_sectors(
     source: Source, offset: int, out: NDArray[np.uint8], sector_size: int
 ) -> NDArray[np.uint8] | None:

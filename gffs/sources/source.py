@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from types import MappingProxyType
 from typing import NamedTuple, Protocol, Self
 
@@ -40,6 +41,13 @@ class Segments:
     first: int
     sizes: tuple[tuple[int, int], ...]
 
+    @classmethod
+    def of(cls, first: int, sizes: Iterable[int]) -> Self:
+        return cls(first, tuple((size, len(list(same))) for size, same in groupby(sizes)))
+
+    def each_size(self) -> list[int]:
+        return [size for size, count in self.sizes for _ in range(count)]
+
 
 class Proven(NamedTuple):
     """How many sectors of a sample the sealed cells prove."""
@@ -75,11 +83,18 @@ class Flaws:
     """What has been found wrong with the files of a container. Any thread may add to it."""
 
     def __init__(self) -> None:
-        self._found: dict[tuple[str, str], None] = {}
+        self._found: dict[tuple[str, str], str | None] = {}
 
-    def add(self, file: str, problem: str) -> None:
+    def add(self, file: str, problem: str, remedy: str | None = None) -> None:
+        """`remedy` replaces the default one. It is empty if `problem` already gives advice."""
         if len(self._found) < _MOST_FLAWS:
-            self._found[file, problem] = None
+            self._found[file, problem] = remedy
+
+    def require_none(self, default_remedy: str) -> None:
+        for file, problem in self:
+            remedy = self._found[file, problem]
+            clauses = problem, default_remedy if remedy is None else remedy
+            raise InputError(f"{file}: {'; '.join(filter(None, clauses))}")
 
     def __iter__(self) -> Iterator[tuple[str, str]]:
         return iter(list(self._found))
@@ -121,6 +136,10 @@ class Source(ABC):
         self.parts = list(parts)
         self.files = [file for part in self.parts for file in part.files]
         self.is_remote, self.is_uncached = self.parts[0].is_remote, self.parts[0].is_uncached
+
+    def _require_within(self, offset: int, out: memoryview) -> None:
+        if offset + len(out) > self.size:
+            raise Missing(self.name, range(self.size, offset + len(out)))
 
     @abstractmethod
     def read_into(self, offset: int, out: memoryview) -> None:
@@ -184,8 +203,7 @@ class Slice(Source):
         self.files = whole.files
 
     def read_into(self, offset: int, out: memoryview) -> None:
-        if offset + len(out) > self.size:
-            raise Missing(self.name, range(self.size, offset + len(out)))
+        self._require_within(offset, out)
         try:
             self._whole.read_into(self._start + offset, out)
         except Missing as error:

@@ -18,6 +18,7 @@ MOST_MEMBER_BYTES = 256 << 20
 
 _LOCAL = struct.Struct("<4s2xHH4x3IHH")
 _LOCAL_MARK, _CENTRAL_MARK, _TRAILER_MARK = b"PK\3\4", b"PK\1\2", b"PK\7\x08"
+_ANY_HEADER = re.compile(_LOCAL_MARK + b"|" + _CENTRAL_MARK)
 _STEP = 1 << 20
 _ENCRYPTED_FLAG = 1
 _METHOD_NAMES = {9: "Deflate64", 12: "bzip2", 14: "LZMA", 93: "Zstandard", 95: "xz"}
@@ -48,6 +49,11 @@ class Member:
     @property
     def is_cut(self) -> bool:
         return self.start + self.length > self.file.size
+
+    @property
+    def present(self) -> int:
+        """How many of its stored bytes the file has."""
+        return min(self.length, self.file.size - self.start)
 
     def whole(self) -> tuple[bytes, bool]:
         """As much as can be had, and whether that is sound."""
@@ -150,9 +156,8 @@ def _listed(file: Source) -> Iterator[tuple[str, Member]]:
             local = bytes(28) + len(each.extra).to_bytes(2, "little")
         if local.startswith(_LOCAL_MARK) and not local.endswith(name):
             name = min(name, local[_LOCAL.size :], key=lambda each: not _is_plausible(each))
-        start = (
-            each.header_offset + _LOCAL.size + len(name) + int.from_bytes(local[28:30], "little")
-        )
+        extra_length = int.from_bytes(local[28:30], "little")
+        start = each.header_offset + _LOCAL.size + len(name) + extra_length
         is_deflated = each.compress_type == zipfile.ZIP_DEFLATED
         form = _unknown_form(each, local)
         member = Member(
@@ -165,18 +170,12 @@ def _find(file: Source, start: int) -> int:
     """The next header of a member or of the directory; the end of the file if there is none."""
     for block in range(start, file.size, _STEP):
         data = read_boldly(file, block, _STEP + 512)
-        for at in sorted(at for mark in (_LOCAL_MARK, _CENTRAL_MARK) for at in _each(data, mark)):
+        for at in (match.start() for match in _ANY_HEADER.finditer(data)):
             skip, length_at = (30, 26) if data.startswith(_LOCAL_MARK, at) else (46, 28)
             name = data[at + skip :][: int.from_bytes(data[at + length_at :][:2], "little")]
             if name.startswith((b"aff4", b"information.t", b"version.t", b"container.d")):
                 return block + at
     return file.size
-
-
-def _each(data: bytes, mark: bytes) -> Iterator[int]:
-    at = -1
-    while (at := data.find(mark, at + 1)) >= 0:
-        yield at
 
 
 def _walked(file: Source) -> Iterator[tuple[str, Member]]:

@@ -11,6 +11,10 @@ _STREAM_TYPES = {"imagestream", "map", "zipsegment"}
 _IMAGE_TYPES = {name.lower() for name in (*DISK_TYPES, "Image", "MemoryImage")}
 
 
+def holds_stream(members: Mapping[str, Member], urn: str) -> bool:
+    return any(name in members for name in (urn, f"{urn}/map", f"{urn}/00000000"))
+
+
 def what_it_holds(said: Description, images: int) -> str:
     """Of a volume that does not hold exactly one disk."""
     if said.of_type("EncryptedStream"):
@@ -26,12 +30,11 @@ def unknown_form(said: Description, members: Mapping[str, Member], urn: str) -> 
     """A clause about a stream that is no pattern, unless it has a known form or may be lost."""
     name = printable(urn[:80])
     types = {each.removeprefix(SCHEMA).replace("_", "").lower(): each for each in said.types(urn)}
-    is_held = bool({urn, f"{urn}/map", f"{urn}/00000000"} & members.keys())
     if "encryptedstream" in types:
         return f"its stream {name} is encrypted"
     if f"{urn}/00000000/index" in members:
         return f"its stream {name} has indexes from before the AFF4 standard"
-    if is_held or types.keys() & _STREAM_TYPES:
+    if holds_stream(members, urn) or types.keys() & _STREAM_TYPES:
         return None
     if others := sorted(types[each] for each in types.keys() - _IMAGE_TYPES):
         return f"its stream {name} is of the type {printable(others[0][:80])}"

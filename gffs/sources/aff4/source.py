@@ -10,17 +10,9 @@ from gffs.errors import DamageError, InputError, missing_extra, unless_outage, w
 from gffs.lru import Lru
 from gffs.sources.aff4.archive import Member, members, volume_urn
 from gffs.sources.aff4.description import SCHEMA, Description, map_targets
-from gffs.sources.aff4.forms import DISK_TYPES, unknown_form, what_it_holds
+from gffs.sources.aff4.forms import DISK_TYPES, holds_stream, unknown_form, what_it_holds
 from gffs.sources.aff4.hashes import StoredHashes
-from gffs.sources.aff4.streams import (
-    MOST_CHUNK_BYTES,
-    Chunked,
-    Lost,
-    Map,
-    Pattern,
-    Stream,
-    codecs_for,
-)
+from gffs.sources.aff4.streams import MAX_CHUNK, Chunked, Lost, Map, Pattern, Stream, codecs_for
 from gffs.sources.aff4.zip_segment import DeflatedSegment, StoredSegment
 from gffs.sources.locations import open_file
 from gffs.sources.naming.folders import Folder
@@ -121,11 +113,7 @@ class Aff4Source(Source):
         image = images[0] if images else ""
         named = [*said.values(image, "dataStream"), image]
         maps = [name.removesuffix("/map") for name in self._members if name.endswith("/map")]
-        held_here = (
-            urn
-            for urn in (*named, *maps)
-            if {urn, f"{urn}/map", f"{urn}/00000000"} & self._members.keys()
-        )
+        held_here = (urn for urn in (*named, *maps) if holds_stream(self._members, urn))
         return image, next(held_here, named[0] or self._only_data_member())
 
     def _only_data_member(self) -> str:
@@ -180,7 +168,7 @@ class Aff4Source(Source):
         if member := self._members.get(urn):
             return self._segment(urn, member)
         where = "put the other volumes of the set beside it, if it has any"
-        self.flaws.add(self.name, f"its stream {printable(urn[:80])} is not there; {where}")
+        self.flaws.add(self.name, f"its stream {printable(urn[:80])} is not there; {where}", "")
         return Lost()
 
     def _segment(self, urn: str, member: Member) -> Stream:
@@ -208,20 +196,18 @@ class Aff4Source(Source):
         said, index = self._said, self._members.get(f"{urn}/00000000.index")
         chunk = said.number(urn, "chunkSize") or _USUAL_CHUNK
         count = said.number(urn, "chunksInSegment") or (index and len(index.whole()[0]) // 12) or 1
-        size, method = (
-            said.number(urn, "size") or 0,
-            next(iter(said.values(urn, "compressionMethod")), None),
-        )
+        size = said.number(urn, "size") or 0
+        method = next(iter(said.values(urn, "compressionMethod")), None)
         codecs = codecs_for(method if method or self.flaws else "stored")
-        if (chunk > MOST_CHUNK_BYTES or codecs is None) and not self.flaws:
+        if (chunk > MAX_CHUNK or codecs is None) and not self.flaws:
             raise InputError(
-                f"{self.name}: gffs reads chunks of up to {size_text(MOST_CHUNK_BYTES)} in "
+                f"{self.name}: gffs reads chunks of up to {size_text(MAX_CHUNK)} in "
                 f"snappy, LZ4 or deflate, and these have {chunk:,} bytes in {method}; export it"
             )
         last = f"{urn}/{max(0, size - 1) // (chunk * count):08d}"
         if last not in self._members and not self._fetch(last):
             self.flaws.add(self.name, "some of its chunks are not there")
-        chunk = chunk if chunk <= MOST_CHUNK_BYTES else _USUAL_CHUNK
+        chunk = chunk if chunk <= MAX_CHUNK else _USUAL_CHUNK
         codecs = codecs_for(None) or [] if codecs is None else codecs
         return Chunked(urn, self._members, size, chunk, count, codecs, self._cache, self._note)
 
@@ -249,9 +235,7 @@ class Aff4Source(Source):
         for member in self._members.values():
             if not self.flaws and not member.is_sound():
                 self._note(member, f"its member at byte {member.start:,} fails its checksum")
-        for name, problem in self.flaws:
-            remedy = "" if ";" in problem else "; use a complete copy"
-            raise InputError(f"{name}: {problem}{remedy}")
+        self.flaws.require_none("use a complete copy")
         if not self._is_sized and not isinstance(self._disk, Map):
             raise self._refusal("it holds an image of no stated size")
         self._require_stored_hashes()
@@ -293,8 +277,7 @@ class Aff4Source(Source):
         )
 
     def read_into(self, offset: int, out: memoryview) -> None:
-        if offset + len(out) > self.size:
-            raise Missing(self.name, range(self.size, offset + len(out)))
+        self._require_within(offset, out)
         try:
             self._disk.read_into(offset, out)
         except Missing as error:

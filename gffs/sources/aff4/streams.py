@@ -14,7 +14,7 @@ from gffs.sources.aff4.archive import Member
 from gffs.sources.aff4.description import SCHEMA
 from gffs.sources.source import Missing
 
-MOST_CHUNK_BYTES = 64 << 20
+MAX_CHUNK = 64 << 20
 _TILE = 1 << 20
 _FILLERS = {"UnreadableData": b"UNREADABLEDATA", "UnknownData": b"UNKNOWN"}
 _INDEX = np.dtype([("offset", "<u8"), ("length", "<u4")])
@@ -142,9 +142,7 @@ class Chunked:
     def _stored(self, data: Member, rows: list[tuple[int, int]]) -> list[memoryview | None]:
         """Each chunk as it is stored; None if it is cut off, and empty if its entry is absurd."""
         inflated = memoryview(self.content_of(data)) if data.is_deflated else None
-        size = (
-            len(inflated) if inflated is not None else min(data.length, data.file.size - data.start)
-        )
+        size = data.present if inflated is None else len(inflated)
         sane = [(at, n) for at, n in rows if at + n <= size and n <= 2 * self.chunk + 64]
         low, high = min((at for at, _ in sane), default=0), max((a + n for a, n in sane), default=0)
         if inflated is None and high - low > 2 * sum(n for _, n in sane):

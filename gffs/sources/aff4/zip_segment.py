@@ -21,9 +21,8 @@ class StoredSegment:
 
     def read_into(self, offset: int, out: memoryview) -> None:
         member, stop = self.member, offset + len(out)
-        present = min(member.length, member.file.size - member.start)
-        if stop > present:
-            raise Missing("", range(max(offset, present), stop))
+        if stop > member.present:
+            raise Missing("", range(max(offset, member.present), stop))
         member.file.read_into(member.start + offset, out)
 
 
@@ -87,10 +86,9 @@ class DeflatedSegment:
     def _inflate(self, start: _Checkpoint) -> tuple[bytes, _Checkpoint]:
         """One block, which is short at the end or at an error, and the checkpoint behind it."""
         member, inflater, consumed = self._member, start.inflater.copy(), start.consumed
-        present = min(member.length, member.file.size - member.start)
         data = bytearray()
         while len(data) < _BLOCK and not inflater.eof:
-            step = min(_INPUT_STEP, present - consumed)
+            step = min(_INPUT_STEP, member.present - consumed)
             stored = member.file.read(member.start + consumed, step) if step > 0 else b""
             try:
                 inflated = inflater.decompress(stored, _BLOCK - len(data))

@@ -8,11 +8,11 @@ from gffs.sources.ewf.sections import SIGNATURES
 from gffs.sources.ewf.source import EwfSource, has_ewf_beside
 from gffs.sources.local.spelling import as_listed
 from gffs.sources.local.stream import STANDARD_INPUT
-from gffs.sources.locations import MATRIX_SUFFIX, beside, exists, open_file, shown
-from gffs.sources.naming.counters import find_segments
+from gffs.sources.locations import MATRIX_SUFFIX, beside, exists, open_file
 from gffs.sources.source import ReadError, Source
+from gffs.sources.split.names import find_segments
 from gffs.sources.split.siblings import Surroundings
-from gffs.sources.split.source import SplitSource
+from gffs.sources.split.source import SplitSource, missing_segment
 
 
 def head_of(source: Source, length: int = 8) -> bytes:
@@ -64,10 +64,7 @@ def open_whole(location: str) -> Source:
     with ExitStack() as stack:
         source = stack.enter_context(open_image(location))
         if isinstance(source, SplitSource) and not exists(location):
-            raise InputError(
-                f"{shown(location)}: this segment of the split image is missing; "
-                "put it beside the others"
-            )
+            raise missing_segment(location)
         if is_raw(source) and (wider := Surroundings(location).certain_set(len(source.files))):
             return wider
         stack.pop_all()

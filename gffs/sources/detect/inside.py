@@ -6,13 +6,8 @@ from functools import partial
 from gffs.errors import InputError
 from gffs.sources.containers import is_aff4, virtual_format
 from gffs.sources.local.spelling import as_listed
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_head_and_tail
 from gffs.sources.source import Source
-
-
-def ends_of(file: Source) -> tuple[bytes, bytes]:
-    """The first and the last 512 bytes, where containers have their signatures."""
-    return read_boldly(file, 0, 512), read_boldly(file, max(0, file.size - 512), 512)
 
 
 def inside_openers(location: str, file: Source) -> list[Callable[[], Source]]:
@@ -20,7 +15,7 @@ def inside_openers(location: str, file: Source) -> list[Callable[[], Source]]:
 
     There can be two, because the disk in a fixed VHD may itself start like a container.
     """
-    head, tail = ends_of(file)
+    head, tail = read_head_and_tail(file)
     openers: list[Callable[[], Source]] = []
     for format_ in dict.fromkeys([virtual_format(head, tail), virtual_format(b"", tail)]):
         if format_:

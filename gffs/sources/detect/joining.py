@@ -9,9 +9,10 @@ from gffs.sources.detect.images import head_of
 from gffs.sources.ewf.names import segment_names
 from gffs.sources.ewf.sections import SIGNATURES
 from gffs.sources.locations import open_file
-from gffs.sources.naming.counters import ORDINARY, find_segments
+from gffs.sources.naming.counters import ORDINARY
 from gffs.sources.naming.folders import Folder
 from gffs.sources.naming.series import series_of
+from gffs.sources.split.names import find_segments, would_be_segment
 from gffs.sources.urls import local_path
 
 _OWN_FILES = b"GFFS"
@@ -52,7 +53,7 @@ def _joins(folder: Folder, first: str, names: list[str], new: str) -> bool:
         by_name |= series.of_a_splitter and new in held and len(held) > 2
     if first[:-3].lower() == new[:-3].lower() or first.split(".")[0] == new.split(".")[0]:
         found = find_segments(location)
-        by_name |= found is not None and found[0].takes(wanted, found[1])
+        by_name |= found is not None and would_be_segment(wanted, *found)
         is_segment_name = any(each.lower() == wanted.lower() for each in segment_names(location))
     else:
         is_segment_name = False

@@ -8,9 +8,8 @@ sealed sectors back in, while The Sleuth Kit or a loop device reads the edited o
 import struct
 
 from gffs.sources.containers import is_container
-from gffs.sources.detect.inside import ends_of
 from gffs.sources.disk_start import HEAD_BYTES, stated_size
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_boldly, read_head_and_tail
 from gffs.sources.source import Flaws, Original, ReadError, Source
 
 _MOST_PADDING = 1 << 20
@@ -43,7 +42,7 @@ def as_media_with_trailer(file: Source, disk: Source) -> Source | None:
 
     None if the file has no room for that, or holds more than that.
     """
-    head, tail = ends_of(file)
+    head, tail = read_head_and_tail(file)
     start = _trailer_start(file, tail)
     if start is None or is_container(head, b"") or not 0 <= start - disk.size <= _MOST_PADDING:
         return None

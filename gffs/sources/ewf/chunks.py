@@ -73,9 +73,13 @@ class Table:
         return edges
 
 
+def _has_zlib_header(data: memoryview) -> bool:
+    return len(data) > 2 and data[0] & 15 == 8 and not (data[0] << 8 | data[1]) % 31
+
+
 def _stored_length(data: memoryview, size: int) -> tuple[int, bool] | None:
     """Of a whole and sound chunk at the start of `data`, and whether it is compressed."""
-    if len(data) > 2 and data[0] & 15 == 8 and not (data[0] << 8 | data[1]) % 31:
+    if _has_zlib_header(data):
         with suppress(zlib.error):
             for step in (256, 2 * size + _SLACK):  # what is unused gets copied, so zeros stop early
                 inflater = zlib.decompressobj()
@@ -103,7 +107,7 @@ def carve(file: Source, data: range, size: int) -> tuple[Edges, bool]:
             found = size + 4, False
         if not found:
             if len(ahead) > 4:
-                is_deflated = ahead[0] & 15 == 8 and not (ahead[0] << 8 | ahead[1]) % 31
+                is_deflated = _has_zlib_header(ahead)
                 edges.append(2 * at + is_deflated)
                 at = min(at + (2 * size + _SLACK if is_deflated else size + 4), data.stop)
             return np.array([*edges, 2 * at], np.int64), False
@@ -136,7 +140,7 @@ def _inflated(stored: memoryview, size: int) -> tuple[bytes, bool]:
     return chunk, False
 
 
-class ChunkRun:
+class ChunkRun(Source):
     """Consecutive chunks of one segment. `load` gives their edges, which `cache` keeps a while.
 
     A damaged chunk gives what can be had of it, and `on_flaw` hears of it. The matrix judges.
@@ -151,9 +155,9 @@ class ChunkRun:
         cache: Lru[Edges],
         on_flaw: Callable[[], None],
     ) -> None:
-        self.length = count * chunk_size
+        self.name, self.size = file.name, count * chunk_size
         self._file = file
-        self._size = chunk_size
+        self._chunk_size = chunk_size
         self._load = load
         self._cache = cache
         self._on_flaw = on_flaw
@@ -166,20 +170,20 @@ class ChunkRun:
 
     def read_into(self, offset: int, out: memoryview) -> None:
         """Raises Missing with a gap that counts from the start of the run."""
-        edges, size = self._edges(), self._size
+        edges, size = self._edges(), self._chunk_size
         while out:
             first, skip = divmod(offset, size)
             wanted = -(-(skip + min(len(out), _READ_AT_ONCE)) // size)
             marks = edges[first : first + wanted + 1].tolist()
             if len(marks) < 2:
-                raise Missing(self._file.name, range(first * size, self.length))
+                raise Missing(self.name, range(first * size, self.size))
             start = marks[0] >> 1
             length = min((marks[-1] >> 1) - start, wanted * (2 * size + _SLACK))
             stored = np.empty(max(0, min(length, self._file.size - start)), np.uint8).data
             try:
                 self._file.read_into(start, stored)
             except Missing:
-                raise Missing(self._file.name, range(offset, offset + len(out))) from None
+                raise Missing(self.name, range(offset, offset + len(out))) from None
             for mark, following in pairwise(marks):
                 chunk = self._unpacked(stored[(mark >> 1) - start : (following >> 1) - start], mark)
                 part = chunk[skip : skip + len(out)]
@@ -192,12 +196,12 @@ class ChunkRun:
 
     def _unpacked(self, stored: memoryview, mark: int) -> memoryview:
         if mark & 1:
-            chunk, is_sound = _inflated(stored, self._size)
+            chunk, is_sound = _inflated(stored, self._chunk_size)
             data = memoryview(chunk)
         else:
-            data = stored[: min(self._size, max(0, len(stored) - 4))]
+            data = stored[: min(self._chunk_size, max(0, len(stored) - 4))]
             is_sound = zlib.adler32(data) == int.from_bytes(stored[len(data) :][:4], "little")
-            data = data if is_sound else stored[: self._size]
+            data = data if is_sound else stored[: self._chunk_size]
         if not is_sound:
             self._on_flaw()
         return data

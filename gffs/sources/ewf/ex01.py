@@ -9,31 +9,13 @@ from gffs.sources.ewf.libewf import Media, Rejected
 from gffs.sources.ewf.sections import closing_kind, is_summed
 from gffs.sources.ewf.segment import Geometry, Statements
 from gffs.sources.sectors import read_boldly
-from gffs.sources.source import Missing, Source
+from gffs.sources.source import Slice, Source
 
 _DESCRIPTOR = struct.Struct("<I4xQQ40x")
 _ERROR_TABLE = 5
 _SECTOR_TABLE = 4
 _ERROR_HEADER = 32
 _MOST_TABLE_BYTES = 16 << 20
-
-
-class MediaRun:
-    """The part of what libewf makes of some segments that lies in the last of them."""
-
-    def __init__(self, media: Media, start: int) -> None:
-        self._media = media
-        self._start = start
-        self.length = (
-            -(-media.size // media.chunk_size) * media.chunk_size - media.lacking() - start
-        )
-
-    def read_into(self, offset: int, out: memoryview) -> None:
-        try:
-            self._media.read_into(self._start + offset, out)
-        except Missing as error:
-            error.gap = range(error.gap.start - self._start, error.gap.stop - self._start)
-            raise
 
 
 class Ex01Segment:
@@ -50,35 +32,31 @@ class Ex01Segment:
         self.number = int.from_bytes(read_boldly(file, 12, 4), "little")
         self.closing = closing_kind(file)
         self.media: Media | None = None
-        self._run: MediaRun | None = None
+        self._run: Source | None = None
         tries = [([file], 0)]
         if first and first._run:
-            tries.append(([first.file, file], first._run.length))
+            tries.append(([first.file, file], first._run.size))
         for parts, start in tries:
             try:
                 self.media = media = Media(file.name, parts)
             except Rejected as error:
                 cause = error.cause
                 continue
-            self._run = MediaRun(media, start)
-            said.geometry = said.geometry or Geometry(
-                media.size, media.chunk_size, media.media_sector
-            )
+            self._run = Slice(media, start, media.present_end() - start, file.name)
+            geometry = Geometry(media.size, media.chunk_size, media.media_sector)
+            said.geometry = said.geometry or geometry
             said.digests |= media.stored_digests
             said.read_errors += _read_errors(file)
-            if not self.closing:
-                on_flaw("this segment is cut short")
-            return
-        on_flaw(
-            f"libewf rejects this segment ({cause})"
-            if self.closing
-            else "this segment is cut short"
-        )
+            break
+        if not self.closing:
+            on_flaw("this segment is cut short")
+        elif self.media is None:
+            on_flaw(f"libewf rejects this segment ({cause})")
 
     def guess_chunk_size(self) -> int | None:
         return None
 
-    def runs(self, chunk_size: int, cache: Lru[Edges]) -> Iterator[MediaRun | None]:
+    def runs(self, chunk_size: int, cache: Lru[Edges]) -> Iterator[Source | None]:
         yield self._run
         if not self.closing:
             yield None

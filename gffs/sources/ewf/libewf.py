@@ -86,7 +86,7 @@ class Media(Source):
             raise missing_extra(f"{name}: an Ex01 container", "ewf") from None
         self.name = name
         self._new_handle = pyewf.handle
-        self._parts = [(part, n) for n, part in enumerate(parts, 1)]
+        self.parts = parts
         self._idle: SimpleQueue[tuple[Any, list[InputError]]] = SimpleQueue()
         handle, errors = self._open()
         try:
@@ -110,14 +110,13 @@ class Media(Source):
         errors: list[InputError] = []
         handle = self._new_handle()
         try:
-            handle.open_file_objects([_Cursor(*part, errors) for part in self._parts])
+            handle.open_file_objects([_Cursor(f, n, errors) for n, f in enumerate(self.parts, 1)])
         except (OSError, MemoryError) as error:
             if outage := _outage_in(errors):
                 raise outage from None
             require_spare_memory(self.name)
-            why = errors[0].cause if errors and isinstance(errors[0], Unreadable) else None
-            if why:
-                raise Unreadable(self.name, why, local=False) from None
+            if errors and isinstance(errors[0], Unreadable) and errors[0].cause:
+                raise Unreadable(self.name, errors[0].cause, local=False) from None
             raise Rejected(self.name, _first_cause(error), local=False) from None
         if outage := _outage_in(errors):
             handle.close()
@@ -125,8 +124,7 @@ class Media(Source):
         return handle, errors
 
     def read_into(self, offset: int, out: memoryview) -> None:
-        if offset + len(out) > self.size:
-            raise Missing(self.name, range(self.size, offset + len(out)))
+        self._require_within(offset, out)
         try:
             handle, errors = self._idle.get_nowait()
         except Empty:
@@ -166,12 +164,12 @@ class Media(Source):
                 return True
         return False
 
-    def lacking(self) -> int:
-        """The bytes, in whole chunks, by which the segments fall short of the media's end."""
+    def present_end(self) -> int:
+        """The end of the last chunk that these segments hold."""
         chunks = range(0, self.size, self.chunk_size)
-        if not (chunks and self._lacks(chunks[-1])):
-            return 0
-        return (len(chunks) - bisect_left(chunks, True, key=self._lacks)) * self.chunk_size
+        is_short = bool(chunks) and self._lacks(chunks[-1])
+        count = bisect_left(chunks, True, key=self._lacks) if is_short else len(chunks)
+        return count * self.chunk_size
 
     def close(self) -> None:
         while not self._idle.empty():

@@ -78,7 +78,8 @@ def _next_sound(file: Source, start: int) -> int:
             at = data.find(kind + b"\0")
             while at >= 0 and not _section(data[at : at + DESCRIPTOR], block + at):
                 at = data.find(kind + b"\0", at + 1)
-            found += [block + at] * (at >= 0)
+            if at >= 0:
+                found.append(block + at)
         if found:
             return min(found)
     return file.size

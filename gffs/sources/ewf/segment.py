@@ -21,7 +21,7 @@ from gffs.sources.ewf.sections import (
 from gffs.sources.sectors import read_boldly
 from gffs.sources.source import Source
 
-MOST_CHUNK_BYTES = 64 << 20
+_MAX_CHUNK = 64 << 20
 _MOST_BODY_BYTES = 16 << 20
 _TEXTS = {"header": "case text", "header2": "case text", "xheader": "case text"}
 _TEXTS |= {"xhash": "stored hash"}
@@ -107,7 +107,7 @@ class Segment:
             if section.kind == "sectors":
                 start = read_boldly(self.file, section.body.start, 4 << 20)
                 with suppress(zlib.error):
-                    return len(zlib.decompressobj().decompress(start, MOST_CHUNK_BYTES)) or None
+                    return len(zlib.decompressobj().decompress(start, _MAX_CHUNK)) or None
                 return next(
                     (n for n in (512 << s for s in range(14)) if is_summed(start[: n + 4])), None
                 )
@@ -207,5 +207,5 @@ def _geometry(body: bytes) -> Geometry | None:
     if len(body) < 28 or not is_summed(body):
         return None
     per_chunk, sector, sectors = struct.unpack_from("<8xIIQ" if len(body) > 94 else "<8xIII", body)
-    is_sane = 0 < per_chunk * sector <= MOST_CHUNK_BYTES and sectors * sector < 1 << 62
+    is_sane = 0 < per_chunk * sector <= _MAX_CHUNK and sectors * sector < 1 << 62
     return Geometry(sectors * sector, per_chunk * sector, sector) if is_sane else None

@@ -1,12 +1,9 @@
 """The media in a row of segments, of which any may be damaged or lost."""
 
-from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from functools import partial
-from itertools import accumulate, chain, groupby, islice, pairwise, repeat
-from typing import Protocol
+from itertools import accumulate, islice, pairwise
 
 from gffs.errors import InputError
 from gffs.lru import Lru
@@ -15,48 +12,27 @@ from gffs.sources.ewf.ex01 import Ex01Segment
 from gffs.sources.ewf.names import is_segment_name, present_segments, segment_names
 from gffs.sources.ewf.sections import EX01, SIGNATURES, closing_kind, has_sections
 from gffs.sources.ewf.segment import Segment, Statements
+from gffs.sources.extent_map import ExtentMap
 from gffs.sources.locations import base_name, exists, open_file, shown
 from gffs.sources.sectors import read_boldly
-from gffs.sources.source import Cells, Flaws, Missing, Original, Segments, Source
+from gffs.sources.source import Cells, Flaws, Original, Segments, Source
 from gffs.text import counted
 
 _USUAL_CHUNK = 32 << 10
-_MISSING = "this segment of the container is missing"
 
 
-class _Run(Protocol):
-    length: int
+class _Island(ExtentMap):
+    """Runs of chunks that are known to be contiguous, but whose offset in the media is not."""
 
-    def read_into(self, offset: int, out: memoryview) -> None: ...
+    def __init__(self, name: str, segment: int, starts_segment: bool) -> None:
+        super().__init__(name)
+        self.segment = segment
+        """The number of the one in which it starts."""
+        self.starts_segment = starts_segment
 
-
-@dataclass
-class _Island(Source):
-    """Runs of chunks that certainly follow one another. No segment says where they belong."""
-
-    segment: int
-    """The number of the one in which it starts."""
-    starts_it: bool
-    runs: list[_Run] = field(default_factory=list)
-    offsets: list[int] = field(default_factory=lambda: [0])
-    name: str = ""
-    size: int = 0
-
-    def add(self, run: _Run) -> None:
-        self.runs.append(run)
-        self.size += run.length
-        self.offsets.append(self.size)
-
-    def read_into(self, offset: int, out: memoryview) -> None:
-        while out:
-            number = bisect_right(self.offsets, offset) - 1
-            start, end = self.offsets[number : number + 2]
-            try:
-                self.runs[number].read_into(offset - start, out[: end - offset])
-            except Missing as error:
-                error.gap = range(start + error.gap.start, start + error.gap.stop)
-                raise
-            offset, out = end, out[end - offset :]
+    def append(self, run: Source) -> None:
+        self.size += run.size
+        self.add(self.size - run.size, run.size, run)
 
 
 def _closes(location: str, uncached: bool) -> bool:
@@ -84,7 +60,7 @@ def has_ewf_beside(location: str, uncached: bool) -> bool:
     return False
 
 
-class EwfSource(Source):
+class EwfSource(ExtentMap):
     """Chunks before the first loss are counted from the start of the media, and those after the
     last from its end. The matrix says where those in between belong."""
 
@@ -127,8 +103,7 @@ class EwfSource(Source):
         self.unacquired = [range(e.start * sector, e.stop * sector) for e in said.read_errors]
         if len(names) > 1:
             ends = [min(end, self.size) for end in accumulate(self._lengths.values(), initial=0)]
-            sizes = (end - start for start, end in pairwise(ends))
-            self.segments = Segments(1, tuple((n, len(list(same))) for n, same in groupby(sizes)))
+            self.segments = Segments.of(1, (end - start for start, end in pairwise(ends)))
 
     def _opened(self, parts: dict[int, Source]) -> dict[int, Segment | Ex01Segment]:
         is_ex01 = any(read_boldly(part, 0, 8) == EX01 for part in islice(parts.values(), 3))
@@ -154,22 +129,24 @@ class EwfSource(Source):
             for run in segment.runs(self._chunk, cache):
                 if run is None:
                     island, at_start = None, False
-                elif run.length > 0:
+                elif run.size > 0:
                     if island is None:
-                        island = _Island(number, at_start, name=self.name)
+                        island = _Island(self.name, number, at_start)
                         yield island
-                    island.add(run)
-                    self._lengths[number] += run.length
+                    island.append(run)
+                    self._lengths[number] += run.size
         self._is_closed = island is not None and segment.closing == "done"
 
     def _note_lost_segments(self) -> None:
         last = max(self._segments)
         lost = [number for number in range(1, last) if number not in self._segments]
-        lost += [last + 1] * (self._segments[last].closing == "next")
+        if self._segments[last].closing == "next":
+            lost.append(last + 1)
         names = list(islice(segment_names(self._location), last + 1))
         for number in lost:
             if number <= len(names) and self._location in names:
-                self.flaws.add(shown(names[number - 1]), _MISSING)
+                problem = "this segment of the container is missing"
+                self.flaws.add(shown(names[number - 1]), problem, "put it beside the others")
             else:
                 self.flaws.add(
                     self.name, "other segments follow it; name them .E01, .E02 and so on"
@@ -184,13 +161,13 @@ class EwfSource(Source):
         """A wrong place cannot do harm: misplaced bytes fail the matrix."""
         end = -(-self.size // self._chunk) * self._chunk
         recorded = self._recorded_starts(original)
-        self._placed: list[tuple[int, _Island]] = []
+        self._extents = []
         behind, usual = sum(each.size for each in self._islands), max(self._lengths.values())
         low, last = 0, 1
         for island in self._islands:
             room = range(low, max(low, end - behind) + self._chunk, self._chunk)
             behind -= island.size
-            is_first = island is self._islands[0] and island.segment == 1 and island.starts_it
+            is_first = island is self._islands[0] and island.segment == 1 and island.starts_segment
             start: int | None = None
             if is_first:
                 start = 0
@@ -198,14 +175,13 @@ class EwfSource(Source):
                 start = room[-1]
             elif original:
                 lost = sum(n not in self._segments for n in range(last, island.segment))
-                noted = recorded.get(island.segment) if island.starts_it else None
+                noted = recorded.get(island.segment) if island.starts_segment else None
                 start = _locate(original.cells, island, room, low + lost * usual, noted)
             if start is None and island is self._islands[0] and island.segment == 1:
                 start = 0
             if start is not None:
-                self._placed.append((start, island))
+                self.add(start, island.size, island)
                 low, last = start + island.size, island.segment
-        self._starts = [start for start, _ in self._placed]
 
     def _ends_the_media(self, island: _Island) -> bool:
         return self._is_closed and island is self._islands[-1] and self.size > 0
@@ -214,7 +190,7 @@ class EwfSource(Source):
         """Those of the segments at sealing, if they agree with the segments that are there."""
         if not (original and original.segments):
             return {}
-        sizes = list(chain(*(repeat(*run) for run in original.segments.sizes)))
+        sizes = original.segments.each_size()
         agreeing = sum(self._lengths.get(n) == size for n, size in enumerate(sizes, 1))
         fits = max(self._lengths) <= len(sizes) and 2 * agreeing >= len(self._lengths) - 2
         return dict(enumerate(accumulate(sizes, initial=0), 1)) if fits else {}
@@ -231,35 +207,11 @@ class EwfSource(Source):
                 f"{last.file.name}: this segment is cut short, or the container is unfinished; "
                 "use a complete copy, or acquire the media again"
             )
-        for name, problem in self.flaws:
-            remedy = "put it beside the others" if problem == _MISSING else "use a sound copy"
-            raise InputError(f"{name}: {problem}; {remedy}")
+        self.flaws.require_none("use a sound copy")
         if self.gaps(self.size) or not self._said.geometry:
             raise InputError(f"{self.name}: chunks of this container are lost; use another copy")
         if not self.size and self._islands:
             raise InputError(f"{self.name}: the container is unfinished; acquire the media again")
-
-    def gaps(self, size: int) -> list[range]:
-        starts = [0, *(start + island.size for start, island in self._placed)]
-        limit = min(size, self.size)
-        inner = map(range, starts, [min(stop, limit) for stop in (*self._starts, limit)])
-        return [gap for gap in inner if gap] + super().gaps(size)
-
-    def read_into(self, offset: int, out: memoryview) -> None:
-        if offset + len(out) > self.size:
-            raise Missing(self.name, range(self.size, offset + len(out)))
-        while out:
-            number = bisect_right(self._starts, offset) - 1
-            start, island = self._placed[number] if number >= 0 else (0, None)
-            end = start + (island.size if island else 0)
-            if island is None or offset >= end:
-                raise Missing(self.name, range(end, [*self._starts, self.size][number + 1]))
-            try:
-                island.read_into(offset - start, out[: end - offset])
-            except Missing as error:
-                error.gap = range(start + error.gap.start, start + error.gap.stop)
-                raise
-            offset, out = end, out[end - offset :]
 
     def close(self) -> None:
         for segment in self._segments.values():
@@ -279,7 +231,6 @@ def _locate(
 
 def _in_stated_order(by_name: dict[int, Segment | Ex01Segment]) -> dict[int, Segment | Ex01Segment]:
     """Segments whose names were swapped go by the numbers in their headers."""
-    stated: Sequence[int] = sorted(each.number for each in by_name.values())
-    if stated != list(by_name):
+    if sorted(each.number for each in by_name.values()) != list(by_name):
         return by_name
     return {each.number: each for each in sorted(by_name.values(), key=lambda each: each.number)}

@@ -1,23 +1,13 @@
-"""Finds the other segments of a split raw image from the name of one."""
+"""Counters in file names, such as .001 and xaa: where they stand, and what they count."""
 
-import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from string import ascii_lowercase, ascii_uppercase, digits
 
-from gffs.sources.locations import exists, probe, split_query
-from gffs.sources.source import MAX_SEGMENTS
-from gffs.sources.urls import local_path
-
+HEX = digits + "abcdef"
 # These would pass for a segment far down an alphabetic set.
 ORDINARY = {"dd", "gz", "xz", "md", "aff", "bak", "bin", "csv", "img", "iso", "log", "raw", "txt"}
-_FAR = 64  # a letter suffix this far past the last segment belongs to some other file
-_NAMES = (
-    r"(.*\.)([0-9]{1,9}|[a-z]{1,8}|[A-Z]{1,6})",
-    r"(.*[_-]|(?:.*/)?x)([a-z]{2,8})",  # split's own prefix is x
-)
 
 
 @dataclass(frozen=True)
@@ -31,25 +21,31 @@ class Scheme:
     stem: str
     width: int
     symbols: str
-    query: str
+    ending: str
+    """What follows the counter: the rest of the name, or the query of a URL."""
     widens: bool = False
 
     @property
     def letters(self) -> bool:
         return self.symbols != digits
 
-    def _room(self, width: int) -> int:
+    @property
+    def latest_start(self) -> int:
+        """The highest number that the first segment may have."""
+        return 0 if self.letters else 1
+
+    def capacity(self, width: int) -> int:
         """How many suffixes of a width there are before the next widening."""
         return int((len(self.symbols) - 1) * len(self.symbols) ** (width - 1))
 
     def name(self, number: int) -> str:
         base, width, suffix = len(self.symbols), self.width, ""
-        while self.widens and number >= self._room(width):
-            number, width = number - self._room(width), width + 1
+        while self.widens and number >= self.capacity(width):
+            number, width = number - self.capacity(width), width + 1
         while number or len(suffix) < width:
             number, place = divmod(number, base)
             suffix = self.symbols[place] + suffix
-        return self.stem + self.symbols[-1] * (width - self.width) + suffix + self.query
+        return self.stem + self.symbols[-1] * (width - self.width) + suffix + self.ending
 
     def number(self, suffix: str) -> int | None:
         """The inverse of `name`, for what follows the stem."""
@@ -59,78 +55,20 @@ class Scheme:
         number = 0
         for symbol in suffix[widenings:]:
             number = number * len(self.symbols) + self.symbols.index(symbol)
-        number += sum(self._room(self.width + step) for step in range(widenings))
+        number += sum(self.capacity(self.width + step) for step in range(widenings))
         fits = self.widens or not self.letters or len(suffix) == self.width
-        return number if fits and self.name(number) == self.stem + suffix + self.query else None
-
-    def present(self) -> dict[int, str]:
-        if (stem := local_path(self.stem)) is not None:
-            folder, start = os.path.split(stem)
-            with suppress(OSError):
-                names = [name for name in os.listdir(folder or ".") if name.startswith(start)]
-                numbers = {self.number(name[len(start) :]) for name in names}
-                return self._without_strays(sorted(n for n in numbers if n is not None))
-        bounded = self.letters and not self.widens
-        most = min(26**self.width, MAX_SEGMENTS) if bounded else MAX_SEGMENTS
-        return self._without_strays(list(probe(map(self.name, range(most)))))
-
-    def _without_strays(self, numbers: list[int]) -> dict[int, str]:
-        kept: dict[int, str] = {}
-        for number in numbers:
-            gap, name = number - next(reversed(kept), -1) - 1, self.name(number)
-            suffix = split_query(name)[0][len(self.stem) :]
-            far = gap >= (_FAR if self.letters else MAX_SEGMENTS)
-            if not (far or (gap and suffix.lower() in ORDINARY)):
-                kept[number] = name
-        return kept
-
-    def takes(self, location: str, present: Iterable[int]) -> bool:
-        """Whether a file there would count as a segment beside the `present` ones."""
-        path = split_query(location)[0]
-        number = self.number(path[len(self.stem) :]) if path.startswith(self.stem) else None
-        return number is not None and number in self._without_strays(sorted({*present, number}))
-
-    def has_any(self, first: int) -> bool:
-        """Whether one of a few segments from `first` on exists; the very first may be lost."""
-        return any(exists(self.name(first + step)) for step in range(2 if self.letters else 3))
-
-    def as_found(self) -> "Scheme":
-        """Widening, if the files say so."""
-        if self.width != 2 or self.symbols == ascii_uppercase:
-            return self
-        wide, turn = replace(self, widens=True), self._room(self.width)
-        return wide if not self.has_any(turn) and wide.has_any(turn) else self
+        return number if fits and self.name(number) == self.stem + suffix + self.ending else None
 
 
-def _schemes(stem: str, suffix: str, query: str) -> Iterator[Scheme]:
-    """The schemes that have this suffix and of which a start exists, the likeliest first."""
-    symbols = next(each for each in (digits, ascii_lowercase, ascii_uppercase) if suffix[0] in each)
-    if symbols == digits and len(suffix) > 1 and suffix[0] == "0":
-        yield Scheme(stem, len(suffix), symbols, query).as_found()
-        return
-    # .1000 may follow .999, and .zaaa may follow .yz, so the set may be of a narrower width.
-    for width in range(len(suffix), 0, -1):
-        scheme = Scheme(stem, width, symbols, query)
-        forms = scheme, replace(scheme, widens=width == 2)
-        if any(form.number(suffix) is not None for form in forms) and scheme.has_any(0):
-            yield scheme.as_found()
-
-
-def find_segments(location: str) -> tuple[Scheme, dict[int, str]] | None:
-    """The set that `location` is a segment of, by number; None for an ordinary file."""
-    path, query = split_query(location)
-    match = next(filter(None, (re.fullmatch(form, path, re.DOTALL) for form in _NAMES)), None)
-    if not match:
-        return None
-    stem, suffix = match.groups()
-    ordinary = suffix.lower() in ORDINARY
-    if ordinary and local_path(location) is None:
-        return None  # every look would cost a request
-    if (scheme := next(_schemes(stem, suffix, query), None)) is None:
-        return None
-    found, number = scheme.present(), scheme.number(suffix)
-    if not found or number is None:
-        return None
-    # A lost segment may be named, since it means the set; a stray means itself.
-    lost = not (ordinary or number > max(found) + _FAR or number in found or exists(location))
-    return (scheme, found) if number in found or lost else None
+def counters(name: str, max_letters: int = 6) -> Iterator[tuple[Scheme, str]]:
+    """Each part of a name that may be a counter, with its scheme: the last two runs of digits, and
+    the letters at the end of the name or before one of its last two dots."""
+    for run in list(re.finditer(r"[0-9]+", name))[:-3:-1]:
+        if len(run[0]) < 10:
+            yield Scheme(name[: run.start()], len(run[0]), digits, name[run.end() :]), run[0]
+    for end in [len(name), *[dot.start() for dot in re.finditer(r"\.", name)][:-3:-1]]:
+        for width in range(1, min(end, max_letters) + 1):
+            counter = name[end - width : end]
+            for symbols in (ascii_lowercase, ascii_uppercase, HEX):
+                if set(counter) <= set(symbols):
+                    yield Scheme(name[: end - width], width, symbols, name[end:]), counter

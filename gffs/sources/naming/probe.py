@@ -3,9 +3,9 @@
 from string import digits
 
 from gffs.sources.locations import exists
-from gffs.sources.naming.counters import ORDINARY, Scheme
+from gffs.sources.naming.counters import HEX, ORDINARY, Scheme, counters
 from gffs.sources.naming.folders import Folder
-from gffs.sources.naming.series import counters, likely_kin
+from gffs.sources.naming.series import likely_kin
 
 _PATIENCE = 3  # names asked for in vain before a counter is given up
 _PATIENCE_IN_A_SET = 32
@@ -15,9 +15,9 @@ def sibling_names(folder: Folder, name: str) -> list[str]:
     """The names in the folder, or at least those that may be of one set with `name`."""
     if (listed := folder.listing()) is not None:
         return listed
-    found = _Inquiry(folder).around(name)
-    # Some servers answer to any name.
-    return found if not found or not exists(folder.location(f"{name}.no-such-part")) else []
+    probe = _Inquiry(folder)
+    found = probe.around(name)
+    return [] if found and probe.matches_any_name(name) else found
 
 
 class _Inquiry:
@@ -32,10 +32,14 @@ class _Inquiry:
             self._answers[name] = exists(self._folder.location(name))
         return self._answers[name]
 
+    def matches_any_name(self, name: str) -> bool:
+        """Some servers answer every request with success."""
+        return self._has(f"{name}.no-such-part")
+
     def around(self, name: str) -> list[str]:
         self._answers[name] = True
         for start in [name, *filter(self._has, likely_kin(name))]:
-            for scheme, counter in counters(start):
+            for scheme, counter in counters(start.lower()):
                 if _worth_asking(scheme, counter) and not self._follow(scheme, start, counter):
                     return []
             for likely in likely_kin(start):
@@ -50,8 +54,10 @@ class _Inquiry:
             while misses < (_PATIENCE_IN_A_SET if found else _PATIENCE + 1):
                 spellings = _spellings(scheme, name, number)
                 if any(map(self._has, spellings if misses < _PATIENCE else spellings[:1])):
-                    misses, found = 0, found + (number != own)
-                    if found == 1 and self._has(f"{name}.no-such-part"):
+                    misses = 0
+                    if number != own:
+                        found += 1
+                    if found == 1 and self.matches_any_name(name):
                         return False
                 else:
                     misses += 1
@@ -62,15 +68,15 @@ class _Inquiry:
 def _worth_asking(scheme: Scheme, counter: str) -> bool:
     if scheme.symbols == digits:
         return True
-    if scheme.symbols[0] == "0":  # hexadecimal
+    if scheme.symbols == HEX:
         return len(counter) > 1 and counter[0] == "0" and not scheme.stem[-1:].isdigit()
     return len(counter) > 1 and set(counter[:-1]) == {"a"} and counter not in ORDINARY
 
 
 def _spellings(scheme: Scheme, name: str, number: int) -> list[str]:
     """The name with another number: in the letter case of `name`, and then in the usual others."""
-    stem, ending = name[: len(scheme.stem)], name[len(name) - len(scheme.query) :]
-    counter = scheme.name(number)[len(stem) :].removesuffix(scheme.query)
+    stem, ending = name[: len(scheme.stem)], name[len(name) - len(scheme.ending) :]
+    counter = scheme.name(number)[len(stem) :].removesuffix(scheme.ending)
     own = stem + (counter.upper() if name[len(stem)].isupper() else counter) + ending
     start, dot, extension = own.rpartition(".")
     return list(dict.fromkeys([own, start + dot + extension.swapcase(), own.upper(), own.lower()]))

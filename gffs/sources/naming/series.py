@@ -1,13 +1,13 @@
 """Files whose names differ in a counter alone, whichever tool made them and in any letter case."""
 
+import os
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from string import ascii_lowercase, digits
 
-from gffs.sources.naming.counters import ORDINARY, Scheme
+from gffs.sources.naming.counters import HEX, ORDINARY, Scheme, counters
 
-_HEX = digits + "abcdef"
 _RAW = r"\.(?:dd|raw|img|image|bin|iso|dmg)"
 _PART = r"(?:part|chunk|seg|segment|vol|split|piece)"
 _DMG_PARTS = ".dmgpart"
@@ -49,8 +49,7 @@ _NEVER_ALONE = r".*(?:\.dmgpart|-[sf]\d{3}\.vmdk|\.z\d\d|\.part\d+\.rar|\.ghs|\.
 
 @dataclass(frozen=True)
 class Series:
-    """The files of one folder that a scheme counts. The scheme is in lower case, and its `query`
-    is whatever follows the counter."""
+    """The files of one folder that a scheme counts. The scheme is in lower case."""
 
     scheme: Scheme
     names: dict[int, str]
@@ -58,12 +57,12 @@ class Series:
     @property
     def unbroken(self) -> bool:
         first = min(self.names)
-        return first <= (not self.scheme.letters) and max(self.names) - first < len(self.names)
+        return first <= self.scheme.latest_start and max(self.names) - first < len(self.names)
 
     @property
     def of_a_splitter(self) -> bool:
         """Whether only a tool that cuts one file into parts would name files like this."""
-        stem, width, ending = self.scheme.stem, self.scheme.width, self.scheme.query
+        stem, width, ending = self.scheme.stem, self.scheme.width, self.scheme.ending
         if width < 2 or not re.fullmatch(rf"|{_RAW}|\.{_PART}|{_DMG_PARTS}", ending):
             return False
         if re.fullmatch(rf"x|.*{_RAW}[._-]?(?:{_PART}[._-]?)?", stem):
@@ -76,7 +75,7 @@ class Series:
     @property
     def says_parts(self) -> bool:
         """Whether the names speak of parts, whatever the sizes."""
-        stem, ending = self.scheme.stem, self.scheme.query
+        stem, ending = self.scheme.stem, self.scheme.ending
         if self.of_a_splitter or re.fullmatch(rf"x|.*(?:{_RAW}|{_PART})[._-]?", stem):
             return True
         if self.scheme.width > 1 and not ending:  # .E01, .L01, .z01 and their like
@@ -90,23 +89,9 @@ class Series:
         return width > 1 and min(self.names) < len(self.scheme.symbols) ** (width - 1)
 
 
-def counters(name: str) -> Iterator[tuple[Scheme, str]]:
-    """Each way to see a counter in a name, with that counter."""
-    name = name.lower()
-    for run in list(re.finditer(r"[0-9]+", name))[:-3:-1]:
-        if len(run[0]) < 10:
-            yield Scheme(name[: run.start()], len(run[0]), digits, name[run.end() :]), run[0]
-    for end in [len(name), *[dot.start() for dot in re.finditer(r"\.", name)][:-3:-1]]:
-        for width in range(1, min(end, 6) + 1):
-            counter = name[end - width : end]
-            for symbols in (ascii_lowercase, _HEX):
-                if set(counter) <= set(symbols):
-                    yield Scheme(name[: end - width], width, symbols, name[end:]), counter
-
-
 def _numbered(scheme: Scheme, name: str, counted: dict[str, str]) -> dict[int, str]:
     """By number. Where two spellings have a number in common, they are two sets."""
-    stem, ending = len(scheme.stem), len(scheme.query)
+    stem, ending = len(scheme.stem), len(scheme.ending)
     spellings: dict[tuple[str, str, bool], dict[int, str]] = {}
     for each in sorted(counted, key=lambda each: (each != name, each)):
         if (number := scheme.number(counted[each])) is not None:
@@ -134,13 +119,13 @@ def _without_words(scheme: Scheme, names: dict[int, str], name: str) -> dict[int
 
 def _series(seen: Scheme, name: str, names: Collection[str]) -> Iterator[Series]:
     shape = re.compile(
-        f"{re.escape(seen.stem)}([{seen.symbols}]{{1,9}}){re.escape(seen.query)}", re.I | re.ASCII
+        f"{re.escape(seen.stem)}([{seen.symbols}]{{1,9}}){re.escape(seen.ending)}", re.I | re.ASCII
     )
     counted = {each: found[1].lower() for each in names if (found := shape.fullmatch(each))}
-    if seen.symbols == _HEX and not any(re.fullmatch("0+a", each) for each in counted.values()):
+    if seen.symbols == HEX and not any(re.fullmatch("0+a", each) for each in counted.values()):
         return
     for width in sorted({len(each) for each in counted.values() if len(each) <= seen.width}):
-        for widens in (False, True)[: 1 + (width == 2)]:
+        for widens in (False, True) if width == 2 else (False,):
             scheme = replace(seen, width=width, widens=widens)
             numbered = _numbered(scheme, name, counted)
             if seen.symbols == ascii_lowercase:
@@ -163,7 +148,7 @@ def series_of(name: str, names: Collection[str]) -> list[Series]:
     """The series that `name` is in with others, the likeliest first. It need not exist itself."""
     names = {name, *names}
     found = list(_dmg_series(name, names))
-    for seen, _ in counters(name):
+    for seen, _ in counters(name.lower()):
         found += _series(seen, name, names)
     return sorted(
         (series for series in found if len(series.names) > 1),
@@ -180,13 +165,9 @@ def kin(name: str, names: Collection[str]) -> list[str]:
             matches = {each: shape.fullmatch(each.lower()) for each in {name, *names}}
             found |= {each for each, match in matches.items() if match and match[1] == own[1]}
     # Two formats of one disk, such as .vhd and .vhdx, are no set.
-    marked = any(re.search(r"\d|-", each[len(_shared(found)) :]) for each in found)
+    shared = os.path.commonprefix([each.lower() for each in found])  # noqa: RUF071 (no paths)
+    marked = any(re.search(r"\d|-", each[len(shared) :]) for each in found)
     return sorted(found, key=str.lower) if marked or name.lower().endswith(".dmgpart") else []
-
-
-def _shared(names: Collection[str]) -> str:
-    low, high = min(each.lower() for each in names), max(each.lower() for each in names)
-    return low[: next((at for at, c in enumerate(low) if high[at : at + 1] != c), len(low))]
 
 
 def never_alone(name: str) -> bool:

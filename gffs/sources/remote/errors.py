@@ -58,7 +58,6 @@ class Answer:
 class Refusal(Exception):
     def __init__(self, answer: Answer) -> None:
         self.answer = answer
-        self.status = answer.status
 
 
 def _retry_after(headers: Mapping[str, str]) -> float | None:
@@ -106,9 +105,8 @@ def _of_answer(answer: Answer) -> Fault:
         return Fault(Kind.REFUSED, cause, "restore it, and try again")
     if code in _EXPIRED:
         return Fault(Kind.REFUSED, f"the credentials have expired ({said})", "renew them")
-    if status in (408, 429, 502, 503, 504, 509) or status >= 520 or code in _BUSY:
-        return Fault(Kind.BUSY, said, retry_after=answer.retry_after)
-    if answer.retry_after is not None:
+    is_busy = status in (408, 429, 502, 503, 504, 509) or status >= 520 or code in _BUSY
+    if is_busy or answer.retry_after is not None:
         return Fault(Kind.BUSY, said, retry_after=answer.retry_after)
     if status in (404, 410):
         return Absent(is_bucket=code == "NoSuchBucket")

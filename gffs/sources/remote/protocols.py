@@ -60,7 +60,6 @@ class Client:
 
         self.fs = fsspec.filesystem(url.partition("://")[0].lower(), **self._options(url))
         self.path: str = self.fs._strip_protocol(url)
-        self._version = version
 
     def _options(self, url: str) -> dict[str, Any]:
         return {}
@@ -141,7 +140,7 @@ class WebClient(Client):
                 if (identity := await ask("HEAD")).size is not None:
                     return identity
             except Refusal as refusal:
-                if refusal.status not in _HEAD_IS_NOT_SERVED:
+                if refusal.answer.status not in _HEAD_IS_NOT_SERVED:
                     raise
             return await ask("GET")
 

@@ -134,8 +134,7 @@ class RemoteSource(Source):
 
     def read_into(self, offset: int, out: memoryview) -> None:
         part = range(offset, offset + len(out))
-        if part.stop > self.size:
-            raise Missing(self.name, range(self.size, part.stop))
+        self._require_within(offset, out)
         try:
             if out:
                 retries = self._store.retries

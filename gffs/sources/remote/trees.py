@@ -7,8 +7,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from fsspec.asyn import sync
-
 from gffs.errors import InputError
 from gffs.sources.outages import Fault
 from gffs.sources.remote.index_pages import linked_paths
@@ -45,8 +43,8 @@ def gives_a_byte(url: str) -> bool:
 
 
 def _objects(store: Store, client: S3Client) -> Iterator[Entry]:
-    prefix = store.fs.split_path(store.path)[1].rstrip("/")
-    prefix += "/" * bool(prefix)
+    key = store.fs.split_path(store.path)[1].rstrip("/")
+    prefix = f"{key}/" if key else ""
     fields = {"Prefix": prefix}
     while True:
         page = store.call(partial(client.request, "list_objects_v2", **fields))
@@ -94,8 +92,7 @@ def _page(store: Store, method: str = "GET") -> tuple[str, bytes | None]:
                     return str(response.url), None
             return str(response.url), bytes(content)
 
-    answer: tuple[str, bytes | None] = sync(store.fs.loop, request)
-    return answer
+    return store.client.run(request)
 
 
 class _Site:
@@ -106,7 +103,7 @@ class _Site:
         self._listings: dict[str, int] = {}
 
     def folder(self, path: str) -> list[Entry]:
-        prefix = path + "/" * bool(path)
+        prefix = f"{path}/" if path else ""
         store = Store(self._location(prefix), "list")
         answered, content = store.call(lambda: _page(store))
         paths = None if content is None else linked_paths(content, [answered, store.name])
@@ -118,7 +115,7 @@ class _Site:
         if sum(self._listings.get(each) == listing for each in above) > 3:
             raise InputError(f"{store.name}: it repeats the folders above it; remove the link")
         if not any(each.endswith("/") for each in paths):
-            paths = {each + "/" * self._is_folder(prefix + each) for each in paths}
+            paths = {f"{each}/" if self._is_folder(prefix + each) else each for each in paths}
         return [
             Entry(prefix + each.removesuffix("/"), EntryKind.FOLDER)
             if each.endswith("/")

@@ -7,10 +7,10 @@ A wrong place cannot pass for intact, but it would quarantine sectors that are.
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
-from itertools import accumulate, chain, repeat
+from itertools import accumulate
 
 from gffs.intervals import Intervals
-from gffs.sources.source import MAX_SEGMENTS, Original, Segments, Source
+from gffs.sources.source import MAX_SEGMENTS, Original, Source
 
 Layout = dict[int, range]
 """For each segment that has a place, the bytes of the image that it may fill."""
@@ -38,10 +38,6 @@ def _layout_of(first: int, cut: Sequence[int]) -> Layout:
     starts = accumulate(cut, initial=0)
     places = (range(start, start + size) for start, size in zip(starts, cut, strict=False))
     return dict(enumerate(places, first))
-
-
-def _expanded(segments: Segments) -> Layout:
-    return _layout_of(segments.first, list(chain(*(repeat(*run) for run in segments.sizes))))
 
 
 def _even_cut(sizes: Mapping[int, int], firsts: Sequence[int], size: int) -> Layout | None:
@@ -74,7 +70,8 @@ def sealed_layout(
     """`firsts` are the numbers that the set may start at. `joined` reads `parts` in a layout."""
     sizes = {number: part.size for number, part in parts.items()}
     layout = _even_cut(sizes, firsts, original.size) or end_to_end(sizes)
-    noted = _expanded(original.segments) if original.segments else {}
+    segments = original.segments
+    noted = _layout_of(segments.first, segments.each_size()) if segments else {}
     if noted and sum(map(len, noted.values())) == original.size:
         offsets = _disputed_offsets(layout, noted, sizes, original.size)
         proven = [sum(original.cells.proven(joined(each), offsets)) for each in (layout, noted)]

@@ -71,7 +71,7 @@ class Surroundings:
 
     def _opened(self, series: Series, lost: bool = False, uncached: bool = False) -> SplitSource:
         stem = self._folder.prefix + self._name[: len(series.scheme.stem)]
-        scheme = replace(series.scheme, stem=stem, query=series.scheme.query + self._folder.query)
+        scheme = replace(series.scheme, stem=stem, ending=series.scheme.ending + self._folder.query)
         names = {n: name for n, name in series.names.items() if not (lost and name == self._name)}
         locations = {number: self._folder.location(name) for number, name in names.items()}
         return SplitSource(scheme, locations, uncached)

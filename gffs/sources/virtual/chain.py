@@ -4,7 +4,7 @@ import os
 
 from gffs.sources.containers import virtual_format
 from gffs.sources.local.raw import RawSource
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_head_and_tail
 from gffs.sources.source import Source
 from gffs.sources.virtual import dmg, qcow, vdi, vhd, vhdx, vmdk
 from gffs.sources.virtual.layer import Extent, Layer, Parent, Refused
@@ -55,7 +55,7 @@ def _describe(file: Source, format_: str, folder: Folder) -> Layer:
 
 
 def _detect_format(file: Source) -> str:
-    head, tail = read_boldly(file, 0, SECTOR), read_boldly(file, max(0, file.size - SECTOR), SECTOR)
+    head, tail = read_head_and_tail(file)
     for signature, format_ in _OTHER_FORMATS.items():
         if head.startswith(signature):
             return format_

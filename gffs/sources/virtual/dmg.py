@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from gffs.intervals import Interval, Intervals
 from gffs.sources.containers import is_encrypted_dmg
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_boldly, read_head_and_tail
 from gffs.sources.source import Source
 from gffs.sources.virtual.layer import Layer, Refused
 from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR, read_fields
@@ -25,7 +25,7 @@ CONVERT_IT = "convert a copy of it with `hdiutil convert -format UDZO`"
 
 def describe(file: Source) -> Layer:
     layer, trailer = Layer(file, "dmg"), max(0, file.size - SECTOR)
-    if is_encrypted_dmg(read_boldly(file, 0, SECTOR), read_boldly(file, trailer, SECTOR)):
+    if is_encrypted_dmg(*read_head_and_tail(file)):
         raise Refused(file, "it is an encrypted DMG", CONVERT_IT)
     signature, data_offset, segments = read_fields(file, ">4s20xQ28xI", trailer)
     (sectors,) = read_fields(file, ">Q", trailer + 492)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from gffs.errors import InputError
 from gffs.intervals import Interval
-from gffs.sources.source import Source
+from gffs.sources.source import Flaws, Source
 
 USE_A_SOUND_COPY = "use a sound copy"
 USE_A_COMPLETE_COPY = "use a complete copy"
@@ -18,13 +18,6 @@ class Refused(InputError):
 
     def __init__(self, file: Source, problem: str, remedy: str = EXPORT_IT) -> None:
         super().__init__(f"{file.name}: {problem}; {remedy}")
-
-
-@dataclass(frozen=True)
-class Problem:
-    file: str
-    text: str
-    remedy: str = USE_A_SOUND_COPY
 
 
 @dataclass(frozen=True)
@@ -68,9 +61,9 @@ class Layer:
     """The other files that hold its data."""
     lost: list[Interval] = field(default_factory=list)
     """The bytes of the disk that this layer should hold and does not."""
-    flaws: list[Problem] = field(default_factory=list)
+    flaws: Flaws = field(default_factory=Flaws)
     """Damage. It prevents sealing, and every report lists it."""
-    doubts: list[Problem] = field(default_factory=list)
+    doubts: Flaws = field(default_factory=Flaws)
     """What prevents sealing, but is only a warning where a matrix judges the disk."""
     notices: list[str] = field(default_factory=list)
     """Warnings that prevent nothing."""
@@ -90,10 +83,10 @@ class Layer:
     """The CID of a VMDK."""
 
     def add_flaw(self, text: str, remedy: str = USE_A_SOUND_COPY) -> None:
-        self.flaws.append(Problem(self.file.name, text, remedy))
+        self.flaws.add(self.file.name, text, remedy)
 
     def add_cut(self, file: Source, lost: Iterable[Interval] = ()) -> None:
-        self.flaws.append(Problem(file.name, "it is cut short", USE_A_COMPLETE_COPY))
+        self.flaws.add(file.name, "it is cut short", USE_A_COMPLETE_COPY)
         self.lost += lost
 
     def add_cut_if_lost(self, file: Source, lost: Iterable[Interval]) -> None:
@@ -103,7 +96,7 @@ class Layer:
             self.add_cut(file, on_disk)
 
     def add_missing(self, path: str, role: str) -> None:
-        self.flaws.append(Problem(path, f"this {role} is missing", "put it there"))
+        self.flaws.add(path, f"this {role} is missing", "put it there")
 
     def give_up(self, text: str, remedy: str = USE_A_SOUND_COPY) -> "Layer":
         self.add_flaw(text, remedy)

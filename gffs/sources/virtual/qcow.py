@@ -8,15 +8,15 @@ import numpy as np
 from gffs.intervals import Interval
 from gffs.sources.sectors import read_boldly
 from gffs.sources.source import Source
-from gffs.sources.virtual.layer import Layer, Parent, Problem, Refused
+from gffs.sources.virtual.layer import Layer, Parent, Refused
 from gffs.sources.virtual.names import Folder
 from gffs.sources.virtual.tables import (
     LARGEST_DISK,
     SECTOR,
-    UNALLOCATED,
     Entries,
     blocks_past_end,
     entries_past_end,
+    lost_blocks,
     read_fields,
     read_table,
 )
@@ -53,7 +53,7 @@ def describe(file: Source, folder: Folder) -> Layer:
         raise Refused(file, f"it has the incompatible features {unknown:#x}, which are not known")
     if features & _CORRUPT:
         remedy = "repair a copy of it with `qemu-img check -r all`, or seal it without --inside"
-        layer.doubts.append(Problem(file.name, "qemu has marked it as corrupt", remedy))
+        layer.doubts.add(file.name, "qemu has marked it as corrupt", remedy)
     if features & _EXTERNAL_DATA:
         _find_data_file(layer, extensions.get(_DATA_FILE_NAME), folder)
     return _describe_version_2(layer, bool(features & _EXTENDED_L2))
@@ -99,10 +99,7 @@ def _lost_in_version_1(
     yield from entries_past_end(l1, l1_size, l2_span)
     for number in np.flatnonzero(l1).tolist():
         l2, origin = read_table(file, ">i8", int(l1[number]), l2_size), number * l2_span
-        yield from entries_past_end(l2, l2_size, cluster_size, origin)
-        yield from blocks_past_end(
-            file.size, np.where(l2 > 0, l2, UNALLOCATED), cluster_size, origin
-        )
+        yield from lost_blocks(file.size, l2, l2 > 0, l2_size, cluster_size, origin)
         # The top bit marks a compressed cluster, whose length stands above its offset.
         offset_bits = 63 - cluster_bits
         ends = (l2 & (1 << offset_bits) - 1) + (l2 >> offset_bits & cluster_size - 1)
@@ -156,8 +153,8 @@ def _lost_plain_clusters(
     """Each row is an L2 entry, followed by its bitmap if clusters have subclusters."""
     l2 = rows[:, 0]
     is_plain = (l2 != 0) & (l2 >> 62 & 1 == 0) & (l2 & 1 == 0)
-    offsets = np.where(is_plain, l2 & _OFFSET_MASK, UNALLOCATED)
-    for start, stop in blocks_past_end(file_size, offsets, cluster_size, origin):
+    offsets = l2 & _OFFSET_MASK
+    for start, stop in blocks_past_end(file_size, offsets, is_plain, cluster_size, origin):
         if rows.shape[1] == 1:
             yield start, stop
             continue

@@ -10,7 +10,7 @@ from gffs.sources.source import Flaws, Missing, Original, ReadError, Source, Unr
 from gffs.sources.urls import local_path
 from gffs.sources.virtual.chain import read_chain
 from gffs.sources.virtual.dmg import CONVERT_IT
-from gffs.sources.virtual.layer import EXPORT_IT, Refused
+from gffs.sources.virtual.layer import EXPORT_IT, USE_A_SOUND_COPY, Refused
 from gffs.sources.virtual.nbd import ReadFailed
 from gffs.sources.virtual.qemu import Allocation, Qemu, Rejected, require_qemu
 from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR
@@ -55,7 +55,7 @@ class VirtualDisk(Source):
                 raise
         for layer in layers:
             for flaw in layer.flaws:
-                self.flaws.add(flaw.file, flaw.text)
+                self.flaws.add(*flaw)
 
     def _start_qemu(self) -> Qemu | None:
         top = self._layers[0]
@@ -119,13 +119,13 @@ class VirtualDisk(Source):
             return  # the matrix may well be that of the file, and this reading only a trial
         self._give_notices()
         for layer in self._layers:
-            for doubt in layer.doubts:
-                warn(f"{doubt.file}: {doubt.text}")
+            for file, problem in layer.doubts:
+                warn(f"{file}: {problem}")
 
     def require_whole(self) -> None:
         for layer in self._layers:
-            for problem in (*layer.flaws, *layer.doubts):
-                raise InputError(f"{problem.file}: {problem.text}; {problem.remedy}")
+            layer.flaws.require_none(USE_A_SOUND_COPY)
+            layer.doubts.require_none(USE_A_SOUND_COPY)
         self._give_notices()
 
     def gaps(self, size: int) -> list[range]:
@@ -135,8 +135,8 @@ class VirtualDisk(Source):
         return not self._held.touches(offset, offset + length)
 
     def read_into(self, offset: int, out: memoryview) -> None:
-        stop = offset + len(out)
-        for gap in [(self.size, stop)] if stop > self.size else self._lost.within(offset, stop):
+        self._require_within(offset, out)
+        for gap in self._lost.within(offset, offset + len(out)):
             raise Missing(self.name, range(*gap))
         if self._qemu is None or self.is_hole(offset, len(out)):
             out[:] = bytes(len(out))

@@ -13,10 +13,10 @@ from gffs.sources.source import Source
 from gffs.sources.virtual.layer import Refused
 
 Entries = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 SECTOR = 512
 LARGEST_DISK = 1 << 56
-UNALLOCATED = -1
 _MOST_ENTRIES = 1 << 26
 
 
@@ -36,13 +36,14 @@ def read_table(file: Source, dtype: str, offset: int, count: int) -> Entries:
 
 
 def blocks_past_end(
-    file_size: int, offsets: Entries, block_size: int, origin: int = 0
+    file_size: int, offsets: Entries, is_allocated: Mask, block_size: int, origin: int = 0
 ) -> Iterator[Interval]:
     """The bytes of the disk that would lie past the end of the file.
 
     `offsets` are the places in the file of consecutive blocks of the disk, from `origin` on.
     """
-    for number in np.flatnonzero((offsets >= 0) & (offsets > file_size - block_size)).tolist():
+    is_cut = is_allocated & (offsets >= 0) & (offsets > file_size - block_size)
+    for number in np.flatnonzero(is_cut).tolist():
         start = origin + number * block_size
         yield start + max(0, file_size - int(offsets[number])), start + block_size
 
@@ -53,3 +54,18 @@ def entries_past_end(
     """The bytes of the disk whose entries are cut off a table that should have `count`."""
     if len(table) < count:
         yield origin + len(table) * bytes_per_entry, origin + count * bytes_per_entry
+
+
+def lost_blocks(
+    file_size: int,
+    offsets: Entries,
+    is_allocated: Mask,
+    count: int,
+    block_size: int,
+    origin: int = 0,
+) -> list[Interval]:
+    """The bytes of `count` blocks whose table entry or whose data lies past the end of the file."""
+    return [
+        *entries_past_end(offsets, count, block_size, origin),
+        *blocks_past_end(file_size, offsets, is_allocated, block_size, origin),
+    ]

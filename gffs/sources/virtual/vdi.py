@@ -1,18 +1,8 @@
 """VirtualBox's VDI, with a header of version 1.1."""
 
-import numpy as np
-
 from gffs.sources.source import Source
 from gffs.sources.virtual.layer import MERGE_IT, Layer, Refused
-from gffs.sources.virtual.tables import (
-    LARGEST_DISK,
-    SECTOR,
-    UNALLOCATED,
-    blocks_past_end,
-    entries_past_end,
-    read_fields,
-    read_table,
-)
+from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR, lost_blocks, read_fields, read_table
 
 _SIGNATURE, _VERSION = 0xBEDA107F, 0x00010001
 _DYNAMIC, _FIXED, _UNDO, _DIFFERENCING = 1, 2, 3, 4
@@ -42,7 +32,7 @@ def describe(file: Source) -> Layer:
         )
     layer.size = -(-size // SECTOR) * SECTOR
     block_map = read_table(file, "<u4", map_offset, blocks)
-    offsets = np.where(block_map >= _DISCARDED, UNALLOCATED, data_offset + block_map * block_size)
-    layer.add_cut_if_lost(file, blocks_past_end(file.size, offsets, block_size))
-    layer.add_cut_if_lost(file, entries_past_end(block_map, blocks, block_size))
+    offsets = data_offset + block_map * block_size
+    lost = lost_blocks(file.size, offsets, block_map < _DISCARDED, blocks, block_size)
+    layer.add_cut_if_lost(file, lost)
     return layer

@@ -8,20 +8,10 @@ import math
 import struct
 from dataclasses import dataclass
 
-import numpy as np
-
 from gffs.sources.sectors import read_boldly
 from gffs.sources.source import Source
 from gffs.sources.virtual.layer import MERGE_IT, Layer, Refused
-from gffs.sources.virtual.tables import (
-    LARGEST_DISK,
-    SECTOR,
-    UNALLOCATED,
-    blocks_past_end,
-    entries_past_end,
-    read_fields,
-    read_table,
-)
+from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR, lost_blocks, read_fields, read_table
 
 _COOKIE = b"conectix"
 _FIXED, _DYNAMIC, _DIFFERENCING = 2, 3, 4
@@ -110,11 +100,9 @@ def _describe_dynamic(file: Source, copy: _Footer, footer: _Footer | None) -> La
         layer.options["force_size_calc"] = "chs"
     table = read_table(file, ">u4", table_offset, entries)
     bitmap_size = -(-block_size // (8 * SECTOR * SECTOR)) * SECTOR
-    offsets = np.where(table == _UNUSED_ENTRY, UNALLOCATED, table * SECTOR + bitmap_size)
-    lost = [
-        *blocks_past_end(footer.offset if footer else file.size, offsets, block_size),
-        *entries_past_end(table, entries, block_size),
-    ]
+    offsets = table * SECTOR + bitmap_size
+    data_end = footer.offset if footer else file.size
+    lost = lost_blocks(data_end, offsets, table != _UNUSED_ENTRY, entries, block_size)
     layer.needs_padding = bool(lost)
     layer.add_cut_if_lost(file, lost)
     return layer

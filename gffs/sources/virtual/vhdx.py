@@ -6,15 +6,7 @@ import numpy as np
 
 from gffs.sources.source import Source
 from gffs.sources.virtual.layer import MERGE_IT, USE_A_COMPLETE_COPY, Layer, Refused
-from gffs.sources.virtual.tables import (
-    LARGEST_DISK,
-    SECTOR,
-    UNALLOCATED,
-    blocks_past_end,
-    entries_past_end,
-    read_fields,
-    read_table,
-)
+from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR, lost_blocks, read_fields, read_table
 
 _HEADERS, _REGION_TABLE = (64 << 10, 128 << 10), 192 << 10
 _MOST_TABLE_ENTRIES = 2047
@@ -99,11 +91,7 @@ def _check_blocks(layer: Layer, bat_offset: int, bat_length: int, block_size: in
     bat = read_table(file, "<i8", bat_offset, bat_length // 8)
     # After every `chunk_ratio` entries for blocks stands one for a sector bitmap.
     bat = bat[np.arange(len(bat)) % (chunk_ratio + 1) != chunk_ratio][:blocks]
-    offsets = np.where(bat & 7 == _FULLY_PRESENT, bat >> 20 << 20, UNALLOCATED)
-    lost = [
-        *blocks_past_end(file.size, offsets, block_size),
-        *entries_past_end(bat, blocks, block_size),
-    ]
+    lost = lost_blocks(file.size, bat >> 20 << 20, bat & 7 == _FULLY_PRESENT, blocks, block_size)
     layer.needs_padding = bool(lost)
     layer.add_cut_if_lost(file, lost)
     if (bat & 7 == _PARTIALLY_PRESENT).any():

@@ -7,7 +7,7 @@ one that is written from the `extents` of the layer.
 from gffs.sources.containers import is_vmdk_descriptor
 from gffs.sources.sectors import read_boldly
 from gffs.sources.source import Source
-from gffs.sources.virtual.layer import Extent, Layer, Parent, Problem, Refused
+from gffs.sources.virtual.layer import Extent, Layer, Parent, Refused
 from gffs.sources.virtual.names import Folder
 from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR, read_fields
 from gffs.sources.virtual.vmdk_descriptor import Descriptor, ExtentLine, parse_descriptor
@@ -71,13 +71,12 @@ def check_parent(child: Layer, expected: Parent, parent: Layer) -> None:
         )
     if parent.size != child.size:
         text = f"its disk has {child.size:,} bytes, and that of its parent has {parent.size:,}"
-        child.doubts.append(Problem(child.file.name, text, _RIGHT_PARENT))
+        child.doubts.add(child.file.name, text, _RIGHT_PARENT)
 
 
 def _read_text(layer: Layer, offset: int, length: int) -> bytes:
-    text, _, rest = read_boldly(layer.file, offset, min(length, _LONGEST_DESCRIPTOR)).partition(
-        b"\0"
-    )
+    stored = read_boldly(layer.file, offset, min(length, _LONGEST_DESCRIPTOR))
+    text, _, rest = stored.partition(b"\0")
     if len(text) == _LONGEST_DESCRIPTOR:
         raise Refused(layer.file, "its descriptor is too long to be read")
     # An embedded descriptor may be followed by what is left of a longer one.
@@ -159,7 +158,7 @@ def _add_sparse(layer: Layer, file: Source, sectors: int | None, is_last: bool) 
         if isinstance(error, CutExtent):
             layer.add_cut(file)
         else:
-            layer.flaws.append(Problem(file.name, str(error)))
+            layer.flaws.add(file.name, str(error))
         _append_lost(layer, sectors or 0)
         return
     sectors = sectors or sparse.sectors
@@ -167,7 +166,7 @@ def _add_sparse(layer: Layer, file: Source, sectors: int | None, is_last: bool) 
     is_rounded_up = is_last and 0 < sparse.sectors - sectors < sparse.grain_sectors
     if sparse.sectors != sectors and not is_rounded_up:
         text = f"this extent has {sparse.sectors:,} sectors, and the descriptor gives {sectors:,}"
-        layer.flaws.append(Problem(file.name, text))
+        layer.flaws.add(file.name, text)
     if sparse.sectors > sectors and not is_last:  # it would displace all that follow
         _append_lost(layer, sectors)
         return

@@ -10,9 +10,8 @@ from gffs.sources.virtual.layer import Refused
 from gffs.sources.virtual.tables import (
     LARGEST_DISK,
     SECTOR,
-    UNALLOCATED,
-    blocks_past_end,
     entries_past_end,
+    lost_blocks,
     read_fields,
     read_table,
 )
@@ -22,8 +21,8 @@ _HAS_NEWLINE_TEST, _DEFLATE = 1, 1
 _DIRECTORY_AT_END = -1
 _LARGEST_GRAIN = 1 << 21  # in sectors
 _MARKER_SIZE = 12
-_ENTRIES_PER_ESXI_TABLE = 4096
-_SESPARSE_VERSION, _SESPARSE_GRAIN, _SESPARSE_TABLE_SECTORS = 0x200000001, 8, 64
+_ESXI_ENTRIES = 4096  # of a grain table
+_SESPARSE_HEADER = 0x200000001, 8, 64, 0  # version, sectors of a grain and of a table, flags
 _SESPARSE_ALLOCATED = 3
 _BAD_HEADER = "the header of this sparse extent is damaged"
 
@@ -93,9 +92,9 @@ def _read_hosted(file: Source) -> SparseExtent:
 def _read_cowd(file: Source) -> SparseExtent:
     sectors, grain, directory, tables, free_sector = read_fields(file, "<5I", 12)
     _require_geometry(sectors, grain)
-    if tables * _ENTRIES_PER_ESXI_TABLE * grain < sectors:
+    if tables * _ESXI_ENTRIES * grain < sectors:
         raise UnusableExtent(_BAD_HEADER)
-    lost = _lost_grains(file, sectors, grain, _ENTRIES_PER_ESXI_TABLE, directory, False)
+    lost = _lost_grains(file, sectors, grain, _ESXI_ENTRIES, directory, False)
     return SparseExtent(
         "VMFSSPARSE", sectors, grain, is_cut=free_sector * SECTOR > file.size, lost=lost
     )
@@ -111,12 +110,12 @@ def _lost_grains(
     for number in np.flatnonzero(directory).tolist():
         origin = number * per_table * grain_size
         table = read_table(file, "<u4", int(directory[number]) * SECTOR, per_table)
-        lost += entries_past_end(table, per_table, grain_size, origin)
-        offsets = np.where(table > 1, table * SECTOR, UNALLOCATED)  # 1 is a grain of zeros
+        offsets, is_allocated = table * SECTOR, table > 1  # 1 is a grain of zeros
         if not is_compressed:
-            lost += blocks_past_end(file.size, offsets, grain_size, origin)
+            lost += lost_blocks(file.size, offsets, is_allocated, per_table, grain_size, origin)
             continue
-        near_the_end = (offsets >= 0) & (offsets > file.size - 2 * grain_size)
+        lost += entries_past_end(table, per_table, grain_size, origin)
+        near_the_end = is_allocated & (offsets > file.size - 2 * grain_size)
         for row in np.flatnonzero(near_the_end).tolist():
             (length,) = read_fields(file, "<8xI", int(offsets[row]))
             if offsets[row] + _MARKER_SIZE + length > file.size:
@@ -126,12 +125,7 @@ def _lost_grains(
 
 def _read_sesparse(file: Source) -> SparseExtent:
     version, sectors, grain, table_sectors, flags = read_fields(file, "<5Q", 8)
-    if (version, grain, table_sectors, flags) != (
-        _SESPARSE_VERSION,
-        _SESPARSE_GRAIN,
-        _SESPARSE_TABLE_SECTORS,
-        0,
-    ):
+    if (version, grain, table_sectors, flags) != _SESPARSE_HEADER:
         raise Refused(file, "it is a variant of SEsparse that is not read")
     _require_geometry(sectors, grain)
     (volatile_header,) = read_fields(file, "<Q", 80)
@@ -147,17 +141,18 @@ def _read_sesparse(file: Source) -> SparseExtent:
             "clone a copy of the disk with `vmkfstools -i`",
         )
     grain_size = grain * SECTOR
-    table_span = _ENTRIES_PER_ESXI_TABLE * grain_size
+    table_span = _ESXI_ENTRIES * grain_size
     directory = read_table(file, "<i8", directory_at * SECTOR, -(-sectors * SECTOR // table_span))
     extent = SparseExtent("SESPARSE", sectors, grain)
     for number in np.flatnonzero(directory).tolist():
         table_at = tables_at + (int(directory[number]) & 0xFFFFFFFF) * table_sectors
-        table = read_table(file, "<i8", table_at * SECTOR, _ENTRIES_PER_ESXI_TABLE)
+        table = read_table(file, "<i8", table_at * SECTOR, _ESXI_ENTRIES)
         origin = number * table_span
-        extent.lost += entries_past_end(table, _ENTRIES_PER_ESXI_TABLE, grain_size, origin)
         # Below the four bits of its state, an entry has the low 12 bits of the grain's number.
         grains = (table >> 48 & 0xFFF) | (table & 0xFFFFFFFFFF) << 12
         offsets = grains_at * SECTOR + grains * grain_size
-        offsets = np.where(table >> 60 == _SESPARSE_ALLOCATED, offsets, UNALLOCATED)
-        extent.lost += blocks_past_end(file.size, offsets, grain_size, origin)
+        is_allocated = table >> 60 == _SESPARSE_ALLOCATED
+        extent.lost += lost_blocks(
+            file.size, offsets, is_allocated, _ESXI_ENTRIES, grain_size, origin
+        )
     return extent
