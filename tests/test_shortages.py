@@ -108,7 +108,7 @@ def test_a_request_that_keeps_lacking_something_is_no_bad_range(lack):
         raise Fault(Kind.FAILED, "the connection failed") from lack
 
     with pytest.raises(Shortage, match=r"^image: "):
-        Retries("image", object()).run(attempt, rest_answers=lambda: True)
+        Retries("image", object()).run(attempt, is_online=lambda: True)
 
 
 def test_other_errors_are_no_shortage():

@@ -1,4 +1,4 @@
-"""What the first sectors of raw media say: that a disk or a volume starts here, and its size."""
+"""Recognises a partition table or a boot sector, and reads the size that it states."""
 
 import struct
 

@@ -18,7 +18,7 @@ MATRIX_SUFFIX = ".gffs"
 
 
 def shown(location: str) -> str:
-    """The location as it may stand in a message or a report."""
+    """The location without credentials, for a message or a report."""
     return redacted(location) if is_url(location) else location
 
 
@@ -59,7 +59,7 @@ def exists(location: str) -> bool:
 
 
 def open_file(location: str, keep_open: bool = True, uncached: bool = False) -> Source:
-    """One file as it is, whatever it holds."""
+    """Opens one file as raw bytes, without detecting its format."""
     reserve_standard_streams()
     if (path := local_path(location)) is not None:
         return RawSource(path, keep_open, uncached)
@@ -78,7 +78,7 @@ def shorten_retries(locations: Iterable[str]) -> None:
 
 
 def read_small(location: str, what: str, limit: int, uncached: bool = False) -> bytes:
-    """A whole file that cannot be `what` if it has more than `limit` bytes."""
+    """Reads a whole file of at most `limit` bytes. `what` names its kind for the error."""
     too_large = InputError(f"{shown(location)}: too large to be {what}; check the arguments")
     if location != STANDARD_INPUT and is_stream(location):  # as the shell's <(...) gives it
         with StreamSource(location) as pipe:

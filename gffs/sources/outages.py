@@ -17,25 +17,25 @@ T = TypeVar("T")
 
 _LONG, _SHORT = 30.0, 5.0  # seconds of retrying, unless GFFS_RETRY says otherwise
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
-_REMEMBERED = 60.0  # seconds for which a store that was down gets one attempt for each request
-_NEIGHBOURS_ASKED = 4
+_DOWN_SECONDS = 60.0  # seconds for which a store that was down gets one attempt for each request
+_SEGMENTS_PROBED = 4
 
 
 class Kind(Enum):
     BUSY = auto()
-    """The store says that it cannot serve now."""
+    """The server is overloaded or throttles requests."""
     GONE = auto()
-    """Nothing is there to answer."""
+    """The server or the device cannot be reached."""
     REFUSED = auto()
     """Locked, archived or replaced: waiting does not help."""
     FAILED = auto()
     """An error that may concern only the bytes that were asked for."""
     SILENT = auto()
-    """A timeout, of which the same is true."""
+    """A timeout. It too may concern only those bytes."""
 
 
 class Fault(Exception):
-    """One failed attempt, in words that hold no credentials."""
+    """One failed attempt. Its text holds no credentials."""
 
     def __init__(
         self, kind: Kind, cause: str, remedy: str = "", retry_after: float | None = None
@@ -56,7 +56,7 @@ class Fault(Exception):
 
 
 class BadRange(Exception):
-    """These bytes keep failing while the rest of the store answers."""
+    """These bytes keep failing while the rest of the store can be read."""
 
 
 def _seconds(variable: str, default: float, least: float) -> float:
@@ -66,7 +66,7 @@ def _seconds(variable: str, default: float, least: float) -> float:
             return value
     except ValueError:
         pass
-    raise InputError(f"{variable}={text} is no use; give a number of seconds")
+    raise InputError(f"{variable}={text} is not valid; give a number of seconds")
 
 
 def timeout() -> float:
@@ -97,34 +97,34 @@ _HEALTH: dict[Hashable, _Health] = {}
 class Retries:
     """The retry policy for one file of a store. Any thread may use it.
 
-    Once the waiting has been in vain, each request gets one attempt until one succeeds. So a dead
-    store costs its waiting time once, and a mount recovers by itself.
+    Once the retries have run out, each request gets one attempt until one succeeds. So a dead
+    store costs its retry window once, and a mount recovers by itself.
     """
 
     def __init__(self, name: str, store: Hashable, verb: str = "read") -> None:
         self._name = name
         self._verb = verb
         self._health = _HEALTH.setdefault(store, _Health())
-        self._rest_until = 0.0
-        self._last = ""
+        self._backoff_until = 0.0
+        self._last_message = ""
         self._has_bad_range = False
 
     @property
-    def is_resting(self) -> bool:
-        return time.monotonic() < max(self._rest_until, self._health.not_before)
+    def is_backing_off(self) -> bool:
+        return time.monotonic() < max(self._backoff_until, self._health.not_before)
 
     def shorten(self) -> None:
         """From now on, requests for any file of this store give up sooner."""
         self._health.window = _SHORT
 
-    def run(self, attempt: Callable[[], T], rest_answers: Callable[[], bool] | None = None) -> T:
+    def run(self, attempt: Callable[[], T], is_online: Callable[[], bool] | None = None) -> T:
         """Repeats `attempt` while it raises a Fault. Ends in an Outage, or in BadRange if
-        `rest_answers` after every failure."""
-        health, first_failure, is_alone = self._health, math.inf, True
-        if time.monotonic() < self._rest_until:
-            raise Outage(self._last)
+        the storage `is_online` after every failure."""
+        health, first_failure, only_range_fails = self._health, math.inf, True
+        if time.monotonic() < self._backoff_until:
+            raise Outage(self._last_message)
         for failures in count(1):
-            self._wait_as_asked()
+            self._obey_retry_after()
             began = time.monotonic()
             try:
                 result = attempt()
@@ -138,27 +138,27 @@ class Retries:
                 # Other threads may soon give back what they hold. The store is not to blame.
                 if time.monotonic() >= first_failure + retry_window(Kind.GONE):
                     raise shortage
-                is_alone = False
+                only_range_fails = False
                 time.sleep(_FIRST_PAUSE)
                 continue
             may_be_damage = fault.kind in (Kind.FAILED, Kind.SILENT)
-            answers = may_be_damage and rest_answers is not None and rest_answers()
-            is_alone = is_alone and answers
+            online = may_be_damage and is_online is not None and is_online()
+            only_range_fails = only_range_fails and online
             now = time.monotonic()
             left = first_failure + retry_window(fault.kind, health.window) - now
-            if is_alone and failures > 2 and (left <= 0 or self._has_bad_range):
+            if only_range_fails and failures > 2 and (left <= 0 or self._has_bad_range):
                 self._has_bad_range = True
                 raise BadRange(fault.cause)
             if fault.retry_after:
                 health.not_before = max(health.not_before, now + fault.retry_after)
             is_late = left <= 0 or (fault.retry_after or 0) > left
-            if not is_alone and (is_late or (now < health.down_until and not answers)):
+            if not only_range_fails and (is_late or (now < health.down_until and not online)):
                 raise self._give_up(fault, now - began)
             pause = min(_FIRST_PAUSE * 2 ** min(failures - 1, 8), _LONGEST_PAUSE, max(left, 0))
-            time.sleep(0 if is_alone and self._has_bad_range else pause)
+            time.sleep(0 if only_range_fails and self._has_bad_range else pause)
         raise AssertionError
 
-    def _wait_as_asked(self) -> None:
+    def _obey_retry_after(self) -> None:
         wait = self._health.not_before - time.monotonic()
         if wait > 0 and time.monotonic() < self._health.down_until:
             raise self._outage(Fault(Kind.BUSY, "the server is busy", retry_after=wait))
@@ -168,9 +168,9 @@ class Retries:
     def _give_up(self, fault: Fault, took: float) -> Outage:
         outage, now = self._outage(fault), time.monotonic()
         if fault.kind is not Kind.REFUSED:
-            self._health.down_until = max(now + _REMEMBERED, self._health.not_before)
+            self._health.down_until = max(now + _DOWN_SECONDS, self._health.not_before)
         if fault.kind is Kind.SILENT:  # or each further request would cost a timeout
-            self._last, self._rest_until = str(outage), now + min(took, 2 * timeout())
+            self._last_message, self._backoff_until = str(outage), now + min(took, 2 * timeout())
         return outage
 
     def _outage(self, fault: Fault) -> Outage:
@@ -178,9 +178,9 @@ class Retries:
         return Outage(fault.message(self._name, self._verb, window))
 
 
-class Neighbours(Generic[T]):
-    """The segments that are open, by folder. If one fails as a whole while others answer, that is
-    damage to the set and no outage."""
+class OpenSegments(Generic[T]):
+    """The open segments, by folder. If one fails as a whole while others can be read, that is
+    damage to the set and not an outage."""
 
     def __init__(self) -> None:
         self._folders: dict[str, WeakSet[T]] = {}
@@ -191,10 +191,10 @@ class Neighbours(Generic[T]):
             self._folders.setdefault(folder, WeakSet()).add(segment)
 
     def of(self, folder: str, segment: T, order: Callable[[T], str]) -> list[T]:
-        """A few of the others, spread over the set; none for a file that is no segment."""
+        """A few of the others, spread over the set; none for a file that is not a segment."""
         with self._lock:
             known = list(self._folders.get(folder, ()))
         if segment not in known:
             return []
         others = sorted((each for each in known if order(each) != order(segment)), key=order)
-        return others[:: len(others) // _NEIGHBOURS_ASKED + 1] + others[1:][-1:]
+        return others[:: len(others) // _SEGMENTS_PROBED + 1] + others[1:][-1:]

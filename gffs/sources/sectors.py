@@ -11,8 +11,8 @@ MISSING = 4
 _FAN_OUT = 64  # wide, because every attempt on a dying disk can take seconds
 
 
-def read_boldly(file: Source, offset: int, length: int) -> bytes:
-    """With zeros for what cannot be read, and short at the end of the file."""
+def read_zero_filled(file: Source, offset: int, length: int) -> bytes:
+    """Unreadable or missing sectors read as zeros. The result is short at the end of the file."""
     if (length := min(length, file.size - offset)) <= 0 or offset < 0:
         return b""
     skip = offset % 512
@@ -23,7 +23,7 @@ def read_boldly(file: Source, offset: int, length: int) -> bytes:
 
 def read_head_and_tail(file: Source) -> tuple[bytes, bytes]:
     """The first and the last 512 bytes, where containers have their signatures."""
-    return read_boldly(file, 0, 512), read_boldly(file, max(0, file.size - 512), 512)
+    return read_zero_filled(file, 0, 512), read_zero_filled(file, max(0, file.size - 512), 512)
 
 
 def read_sectors(

@@ -1,4 +1,4 @@
-"""The one interface that every kind of input stands behind."""
+"""The interface that every kind of input implements, and its errors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, Self
 from gffs.errors import InputError
 
 MAX_SEGMENTS = 1 << 20
-_MOST_FLAWS = 10_000
+_MAX_FLAWS = 10_000
 
 
 class ReadError(InputError):
@@ -18,7 +18,7 @@ class ReadError(InputError):
 
 
 class Unreadable(ReadError):
-    """An I/O error. Unless it is `local`, asking for less of the range would not help."""
+    """An I/O error. If it is `local`, a smaller read within the range may succeed."""
 
     def __init__(self, name: str, cause: str, local: bool = True) -> None:
         super().__init__(f"{name}: cannot read it: {cause}; check the storage and try again")
@@ -57,7 +57,7 @@ class Proven(NamedTuple):
 
 
 class Cells(Protocol):
-    """Lets a source ask the sealed cells where its parts belong."""
+    """Lets a source check the positions of its parts against the sealed cells."""
 
     def proven(self, source: "Source", offsets: Iterable[int] | None = None) -> Proven:
         """Proves an image around these offsets, or else at a fixed spread of places."""
@@ -71,23 +71,23 @@ class Cells(Protocol):
 
 @dataclass(frozen=True)
 class Original:
-    """What the matrix knows of the image as it was sealed."""
+    """The size and layout of the image when it was sealed, from the matrix."""
 
     size: int
     cells: Cells
     segments: Segments | None = None
-    """From the notes, which lie outside the seal: a proposal for the `cells` to judge."""
+    """From the notes, which the seal does not cover, so it is checked against the `cells`."""
 
 
 class Flaws:
-    """What has been found wrong with the files of a container. Any thread may add to it."""
+    """The damage found in the files of a container. Any thread may add to it."""
 
     def __init__(self) -> None:
         self._found: dict[tuple[str, str], str | None] = {}
 
     def add(self, file: str, problem: str, remedy: str | None = None) -> None:
         """`remedy` replaces the default one. It is empty if `problem` already gives advice."""
-        if len(self._found) < _MOST_FLAWS:
+        if len(self._found) < _MAX_FLAWS:
             self._found[file, problem] = remedy
 
     def require_none(self, default_remedy: str) -> None:
@@ -110,7 +110,7 @@ class Source(ABC):
     """For messages and reports; it never holds credentials."""
     size: int
     kind: str = "file"
-    """What was found, in a few words."""
+    """The format, as reports name it."""
     first_file: str | None = None
     """Set by a source that is made of segments."""
     is_remote: bool = False
@@ -119,7 +119,7 @@ class Source(ABC):
     parts: Sequence["Source"] = ()
     """The files of a split image or a container."""
     files: Sequence[str] = ()
-    """Everything that is read, so that no output replaces it."""
+    """Every file that it reads. No output may overwrite one of them."""
     sector_size: int | None = None
     """Set by a block device alone."""
     stored_digests: Mapping[str, str] = MappingProxyType({})
@@ -167,11 +167,11 @@ class Source(ABC):
         return
 
     def fit(self, original: Original) -> None:
-        """Tells the source what was sealed, so that it can put its segments in their places."""
+        """Positions the segments or chunks, given the size and the cells of the sealed image."""
         return
 
     def require_whole(self) -> None:
-        """Raises unless every part is there."""
+        """Raises unless the image is complete and undamaged, as sealing requires."""
         return
 
     def gaps(self, size: int) -> list[range]:
@@ -179,7 +179,7 @@ class Source(ABC):
         return [range(self.size, size)] if self.size < size else []
 
     def excess(self, size: int) -> int:
-        """How many bytes there are that an image of `size` bytes does not have."""
+        """How many bytes it has beyond those of an image of `size` bytes."""
         return max(0, self.size - size)
 
     def close(self) -> None:

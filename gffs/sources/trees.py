@@ -1,4 +1,4 @@
-"""A folder or a URL with all that lies below it. A path in a tree is relative and never quoted."""
+"""A directory tree, local or behind a URL. A path in a tree is relative and never quoted."""
 
 import os
 import stat
@@ -6,7 +6,6 @@ from contextlib import suppress
 from urllib.parse import quote, unquote_to_bytes
 
 from gffs.errors import InputError, cause
-from gffs.sources.local.direct import read_medium
 from gffs.sources.local.raw import cannot_open, is_outage, open_read_only
 from gffs.sources.locations import shown, split_query
 from gffs.sources.urls import is_web, local_path
@@ -14,7 +13,7 @@ from gffs.sources.walk import Entry, EntryKind, walk
 
 
 def canonical(location: str) -> str:
-    """One spelling for each name of a file. A link keeps its own name."""
+    """The path with its folder resolved. A symbolic link in the last part is not followed."""
     if (path := local_path(location)) is None:
         return location
     folder, name = os.path.split(path)
@@ -31,16 +30,16 @@ class Tree:
         self._top = top if top.endswith("/") else top + "/"
         self._local = local_path(self._top)
 
-    def _spelled(self, path: str) -> str:
+    def _quoted(self, path: str) -> str:
         return quote(os.fsencode(path)) if is_web(self.root) else path
 
     def location(self, path: str) -> str:
-        """What to open. A token in the root's query goes with it."""
-        return self._top + self._spelled(path) + self._query
+        """The path or URL to open, with the query of the root, which may hold a token."""
+        return self._top + self._quoted(path) + self._query
 
     def shown(self, path: str) -> str:
-        """The location as it may stand in a report."""
-        return shown(self._top) + self._spelled(path)
+        """The location without credentials, for a report."""
+        return shown(self._top) + self._quoted(path)
 
     def path_of(self, other: "Tree") -> str | None:
         """Where another tree's root lies in this one: `a/b/`, empty if they are one, else None."""
@@ -52,7 +51,7 @@ class Tree:
     def entries(self) -> list[Entry]:
         """Everything in it, in order. Raises if the root itself cannot be listed."""
         if self._local is not None:
-            found = walk(self._local_folder, self.answers)
+            found = walk(self._local_folder, self._local_root_is_online)
         else:
             from gffs.sources.remote.trees import remote_entries
 
@@ -71,31 +70,21 @@ class Tree:
                 raise InputError(f"{self.name}: no such folder; {remedy}") from error
             raise cannot_open(self.name, error) from error
 
-    def answers(self, path: str = "") -> bool:
-        """Whether the storage gives the first byte of a file, at the first attempt."""
-        if self._local is None:
-            from gffs.sources.remote.trees import gives_a_byte
-
-            return gives_a_byte(self.location(path))
+    def _local_root_is_online(self) -> bool:
         try:
-            fd = open_read_only(self._local + path, os.O_NONBLOCK)
+            os.close(open_read_only(f"{self._local}", os.O_NONBLOCK))
         except OSError as error:
-            return not (path or is_outage(error))
-        try:
-            return not path or read_medium(fd, 0, memoryview(bytearray(1)), 512) > 0
-        except OSError:
-            return False
-        finally:
-            os.close(fd)
+            return not is_outage(error)
+        return True
 
 
-def unquoted(spelled: str, root: str) -> str:
-    """The path that stands as `spelled` in a location under `root`."""
-    return os.fsdecode(unquote_to_bytes(os.fsencode(spelled))) if is_web(root) else spelled
+def unquoted(quoted: str, root: str) -> str:
+    """Undoes the percent-encoding of a path under `root`, if that is a web address."""
+    return os.fsdecode(unquote_to_bytes(os.fsencode(quoted))) if is_web(root) else quoted
 
 
 def _kind(entry: os.DirEntry[str]) -> EntryKind:
-    """What cannot be looked at passes for a file, and says why when it is opened."""
+    """An entry whose stat fails counts as a file, so that opening it reports the error."""
     with suppress(OSError):
         if entry.is_dir():
             return EntryKind.FOLDER_LINK if entry.is_symlink() else EntryKind.FOLDER

@@ -24,8 +24,8 @@ class Entry:
     problem: str | None = None
 
 
-def walk(listed: Callable[[str], list[Entry]], root_answers: Callable[[], bool]) -> Iterator[Entry]:
-    """Lists one folder after another. Once the root is gone too, the rest are not waited for."""
+def walk(listed: Callable[[str], list[Entry]], is_online: Callable[[], bool]) -> Iterator[Entry]:
+    """Lists each folder. After a failure it skips the rest, unless the root `is_online`."""
     waiting, seen, is_gone = listed(""), set[Entry](), False
     while waiting:
         if (entry := waiting.pop()) in seen:
@@ -37,5 +37,5 @@ def walk(listed: Callable[[str], list[Entry]], root_answers: Callable[[], bool])
             try:
                 waiting += listed(entry.path)
             except InputError as error:
-                entry, is_gone = Entry(entry.path, entry.kind, str(error)), not root_answers()
+                entry, is_gone = Entry(entry.path, entry.kind, str(error)), not is_online()
         yield entry

@@ -10,11 +10,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Source
 
-MOST_MEMBER_BYTES = 256 << 20
-"""Of a member that is read whole: the description, a map or an index."""
+_MAX_MEMBER_BYTES = 256 << 20
+"""The limit for a member that is read whole: the description, a map or an index."""
 
 _LOCAL = struct.Struct("<4s2xHH4x3IHH")
 _LOCAL_MARK, _CENTRAL_MARK, _TRAILER_MARK = b"PK\3\4", b"PK\1\2", b"PK\7\x08"
@@ -42,7 +42,7 @@ class Member:
     is_deflated: bool
     crc: int | None = None
     size: int | None = None
-    """Once inflated. Only the directory is asked for it."""
+    """The uncompressed size, known only from the zip directory."""
     unknown_form: str | None = None
     """How it is kept, if it is neither stored nor deflated."""
 
@@ -56,13 +56,13 @@ class Member:
         return min(self.length, self.file.size - self.start)
 
     def whole(self) -> tuple[bytes, bool]:
-        """As much as can be had, and whether that is sound."""
-        data = read_boldly(self.file, self.start, min(self.length, MOST_MEMBER_BYTES))
+        """The content up to any error, and whether it is complete and passes its CRC."""
+        data = read_zero_filled(self.file, self.start, min(self.length, _MAX_MEMBER_BYTES))
         if self.is_deflated:
             inflater, stored, inflated = zlib.decompressobj(-zlib.MAX_WBITS), data, bytearray()
             with suppress(zlib.error):
                 for at in range(0, len(stored), 4096):
-                    if (room := MOST_MEMBER_BYTES - len(inflated)) > 0:
+                    if (room := _MAX_MEMBER_BYTES - len(inflated)) > 0:
                         inflated += inflater.decompress(stored[at : at + 4096], room)
             data = bytes(inflated)
         return data, not self.is_cut and self.crc in (None, zlib.crc32(data))
@@ -82,7 +82,7 @@ class Member:
         """All of its content, in bounded memory."""
         inflater = zlib.decompressobj(-zlib.MAX_WBITS)
         for at in range(0, self.length, _STEP):
-            stored = read_boldly(self.file, self.start + at, min(_STEP, self.length - at))
+            stored = read_zero_filled(self.file, self.start + at, min(_STEP, self.length - at))
             if not self.is_deflated:
                 yield stored
                 continue
@@ -98,7 +98,7 @@ class _Reader(io.RawIOBase):
 
     def read(self, size: int | None = -1, /) -> bytes:
         wanted = self._file.size if size is None or size < 0 else size
-        data = read_boldly(self._file, self._position, min(wanted, MOST_MEMBER_BYTES))
+        data = read_zero_filled(self._file, self._position, min(wanted, _MAX_MEMBER_BYTES))
         self._position += len(data)
         return data
 
@@ -110,13 +110,13 @@ class _Reader(io.RawIOBase):
 
 
 def members(file: Source, on_flaw: Callable[[str], None]) -> dict[str, Member]:
-    """By unquoted name."""
+    """By unquoted name: from the central directory, or else from the local headers."""
     with suppress(zipfile.BadZipFile, OSError, ValueError, NotImplementedError, struct.error):
-        listed = dict(_listed(file))
+        listed = dict(_from_directory(file))
         if listed:
             return listed
     on_flaw("it is cut short, or its zip directory is damaged")
-    return dict(_walked(file))
+    return dict(_from_local_headers(file))
 
 
 def volume_urn(file: Source, held: dict[str, Member]) -> str:
@@ -124,7 +124,7 @@ def volume_urn(file: Source, held: dict[str, Member]) -> str:
     if "container.description" in held:
         urn = held["container.description"].whole()[0]
     else:
-        tail = read_boldly(file, max(0, file.size - 512), 512)
+        tail = read_zero_filled(file, max(0, file.size - 512), 512)
         comment = re.search(rb"PK\x05\x06.{18}(aff4://.*)", tail, re.DOTALL)
         urn = comment[1] if comment else b""
     return unquoted(urn.strip(b"\0 \t\r\n"))
@@ -144,12 +144,12 @@ def _is_plausible(name: bytes) -> bool:
     return re.fullmatch(rb"[-\w%:/.]+", name) is not None
 
 
-def _listed(file: Source) -> Iterator[tuple[str, Member]]:
+def _from_directory(file: Source) -> Iterator[tuple[str, Member]]:
     for each in zipfile.ZipFile(_Reader(file)).infolist():
         if not 0 <= each.header_offset < file.size:
             raise zipfile.BadZipFile
         name = each.orig_filename.encode("utf-8" if each.flag_bits & 0x800 else "cp437")
-        local = read_boldly(file, each.header_offset, _LOCAL.size + len(name))
+        local = read_zero_filled(file, each.header_offset, _LOCAL.size + len(name))
         if not local.startswith(_LOCAL_MARK) and not local.endswith(name):
             if any(local):  # the directory is wrong, not the member's own header
                 raise zipfile.BadZipFile
@@ -166,10 +166,10 @@ def _listed(file: Source) -> Iterator[tuple[str, Member]]:
         yield unquoted(name), member
 
 
-def _find(file: Source, start: int) -> int:
+def _next_header(file: Source, start: int) -> int:
     """The next header of a member or of the directory; the end of the file if there is none."""
     for block in range(start, file.size, _STEP):
-        data = read_boldly(file, block, _STEP + 512)
+        data = read_zero_filled(file, block, _STEP + 512)
         for at in (match.start() for match in _ANY_HEADER.finditer(data)):
             skip, length_at = (30, 26) if data.startswith(_LOCAL_MARK, at) else (46, 28)
             name = data[at + skip :][: int.from_bytes(data[at + length_at :][:2], "little")]
@@ -178,23 +178,23 @@ def _find(file: Source, start: int) -> int:
     return file.size
 
 
-def _walked(file: Source) -> Iterator[tuple[str, Member]]:
+def _from_local_headers(file: Source) -> Iterator[tuple[str, Member]]:
     at = 0
-    while len(header := read_boldly(file, at, _LOCAL.size)) == _LOCAL.size:
+    while len(header := read_zero_filled(file, at, _LOCAL.size)) == _LOCAL.size:
         mark, _, method, _, length, _, name_length, extra_length = _LOCAL.unpack(header)
         if mark == _CENTRAL_MARK:
             return
         if mark != _LOCAL_MARK:
-            at = _find(file, at + 1)
+            at = _next_header(file, at + 1)
             continue
-        name = read_boldly(file, at + _LOCAL.size, name_length)
+        name = read_zero_filled(file, at + _LOCAL.size, name_length)
         start = at + _LOCAL.size + name_length + extra_length
         is_stated = 0 < length < 0xFFFFFFFF
         at = start + length if is_stated else start
-        if not (is_stated and read_boldly(file, at, len(_LOCAL_MARK)) == _LOCAL_MARK):
-            at = _find(file, at)
+        if not (is_stated and read_zero_filled(file, at, len(_LOCAL_MARK)) == _LOCAL_MARK):
+            at = _next_header(file, at)
         if not is_stated:  # its length follows it
-            tail = read_boldly(file, max(start, at - 24), min(24, max(0, at - start)))
+            tail = read_zero_filled(file, max(start, at - 24), min(24, max(0, at - start)))
             trailer = next((n for n in (24, 16) if tail[-n:].startswith(_TRAILER_MARK)), 0)
             length = max(0, at - start - trailer)
         yield unquoted(name), Member(file, start, length, method == zipfile.ZIP_DEFLATED)

@@ -1,4 +1,4 @@
-"""What the `information.turtle` of AFF4 volumes says."""
+"""The RDF metadata of AFF4 volumes, from their `information.turtle`."""
 
 import logging
 from collections import defaultdict
@@ -10,7 +10,7 @@ from gffs.text import printable
 
 SCHEMA = "http://aff4.org/Schema#"
 _TYPE = "http://www.w3.org/1999/02/22-rdf-syntax-ns#type"
-_MOST_BYTES = 16 << 20
+_MAX_BYTES = 16 << 20
 _PRE_STANDARD_SCHEMA = "http://afflib.org/2009/aff4#"
 
 ALGORITHMS = ("md5", "sha1", "sha256", "sha512", "blake2b")
@@ -42,26 +42,26 @@ def map_targets(idx: bytes) -> list[str]:
 
 
 class Description:
-    """Statements by subject and by property, whose names are without the schema."""
+    """MediaInfo by subject and by property, whose names are without the schema."""
 
     def __init__(self) -> None:
-        self._said: dict[tuple[str, str], list[str]] = defaultdict(list)
+        self._statements: dict[tuple[str, str], list[str]] = defaultdict(list)
         self._hashes: dict[tuple[str, str], list[StatedHash]] = defaultdict(list)
 
     def add(self, turtle: bytes) -> bool:
-        """Returns whether it could be parsed. What stands before a flaw counts either way."""
+        """Returns whether it could be parsed. Statements before a syntax error are kept."""
         import rdflib
 
         logging.getLogger("rdflib").setLevel(logging.CRITICAL + 1)
-        graph, is_whole = rdflib.Graph(), len(turtle) <= _MOST_BYTES
+        graph, is_whole = rdflib.Graph(), len(turtle) <= _MAX_BYTES
         try:
-            graph.parse(data=turtle[:_MOST_BYTES].decode(errors="replace"), format="turtle")
+            graph.parse(data=turtle[:_MAX_BYTES].decode(errors="replace"), format="turtle")
         except Exception:  # its parser raises anything, from AssertionError to RecursionError
             is_whole = False
         for subject, predicate, value in sorted(graph, key=str):
             key = unquoted(str(subject)), str(predicate).removeprefix(SCHEMA)
             is_urn = isinstance(value, rdflib.URIRef)
-            self._said[key].append(unquoted(str(value)) if is_urn else str(value))
+            self._statements[key].append(unquoted(str(value)) if is_urn else str(value))
             if isinstance(value, rdflib.Literal) and key[1].lower().endswith("hash"):
                 datatype = str(value.datatype or "").removeprefix(SCHEMA)
                 self._hashes[key].append(StatedHash(*key, datatype, str(value).strip().lower()))
@@ -69,7 +69,7 @@ class Description:
 
     @property
     def is_pre_standard(self) -> bool:
-        return any(name.startswith(_PRE_STANDARD_SCHEMA) for _, name in self._said)
+        return any(name.startswith(_PRE_STANDARD_SCHEMA) for _, name in self._statements)
 
     def types(self, subject: str) -> list[str]:
         return self.values(subject, _TYPE)
@@ -81,7 +81,7 @@ class Description:
         return (stated for values in self._hashes.values() for stated in values)
 
     def values(self, subject: str, name: str) -> list[str]:
-        return self._said.get((subject, name), [])
+        return self._statements.get((subject, name), [])
 
     def number(self, subject: str, name: str) -> int | None:
         texts = (text for text in self.values(subject, name) if len(text) < 19)
@@ -89,11 +89,10 @@ class Description:
 
     def of_type(self, *kinds: str) -> list[str]:
         wanted = {SCHEMA + kind for kind in kinds}
-        return [
-            s for (s, name), values in self._said.items() if name == _TYPE and wanted & {*values}
-        ]
+        subjects = (subject for subject, name in self._statements if name == _TYPE)
+        return [subject for subject in subjects if wanted.intersection(self.types(subject))]
 
     def hashes(self, subject: str) -> dict[str, str]:
-        """Those of its bytes from end to end."""
+        """The linear hashes of a stream, by algorithm."""
         stated = self.stated(subject, "hash")
         return {each.algorithm: each.value for each in stated if each.algorithm in ALGORITHMS}

@@ -15,21 +15,23 @@ def holds_stream(members: Mapping[str, Member], urn: str) -> bool:
     return any(name in members for name in (urn, f"{urn}/map", f"{urn}/00000000"))
 
 
-def what_it_holds(said: Description, images: int) -> str:
-    """Of a volume that does not hold exactly one disk."""
-    if said.of_type("EncryptedStream"):
+def describe_contents(metadata: Description, images: int) -> str:
+    """What a volume holds, for the error when that is not exactly one disk."""
+    if metadata.of_type("EncryptedStream"):
         return "an encrypted stream"
-    if said.of_type("FileImage"):
+    if metadata.of_type("FileImage"):
         return "single files"
-    if not images and said.is_pre_standard:
+    if not images and metadata.is_pre_standard:
         return "a description from before the AFF4 standard"
     return counted(images, "image")
 
 
-def unknown_form(said: Description, members: Mapping[str, Member], urn: str) -> str | None:
-    """A clause about a stream that is no pattern, unless it has a known form or may be lost."""
+def unknown_form(metadata: Description, members: Mapping[str, Member], urn: str) -> str | None:
+    """Why a stream is unsupported. None if its form is known, or if it may only be lost."""
     name = printable(urn[:80])
-    types = {each.removeprefix(SCHEMA).replace("_", "").lower(): each for each in said.types(urn)}
+    types = {
+        each.removeprefix(SCHEMA).replace("_", "").lower(): each for each in metadata.types(urn)
+    }
     if "encryptedstream" in types:
         return f"its stream {name} is encrypted"
     if f"{urn}/00000000/index" in members:

@@ -1,4 +1,4 @@
-"""Holds an AFF4 image against the hashes that it stores (AFF4 Standard v1.0, section 6).
+"""Checks an AFF4 image against the hashes that it stores (AFF4 Standard v1.0, section 6).
 
 They form a tree. Each chunk has its block hashes. The description has a hash of each list of block
 hashes and of each member of a map, and the block map hash is computed over those. A stream may
@@ -46,16 +46,16 @@ class StoredHashes:
 
     def __init__(
         self,
-        said: Description,
+        metadata: Description,
         members: Mapping[str, Member],
         image: str,
         streams: Mapping[str, Stream],
         sizes: Mapping[str, int],
     ) -> None:
-        self._said, self._members, self._image = said, members, image
+        self._metadata, self._members, self._image = metadata, members, image
         self._streams, self._sizes = streams, sizes
         self._chunked = {urn: each for urn, each in streams.items() if isinstance(each, Chunked)}
-        named = [*streams, *said.values(image, "dataStream")]
+        named = [*streams, *metadata.values(image, "dataStream")]
         self._maps = sorted({urn for urn in named if f"{urn}/map" in members})
         self._compared: set[StatedHash] = set()
         self._block_hashes: dict[str, dict[str, dict[int, Member]]] = defaultdict(dict)
@@ -71,10 +71,10 @@ class StoredHashes:
             yield from self._check_stream_structure(urn)
         for urn in self._maps:
             for name in _MAP_MEMBERS:
-                for stated in self._said.stated(urn, name):
+                for stated in self._metadata.stated(urn, name):
                     yield from self._compare(stated, [partial(self._map_digest, urn, name)])
             if self._hashed_streams(urn) is not None:
-                for stated in self._said.stated(urn, "blockMapHash"):
+                for stated in self._metadata.stated(urn, "blockMapHash"):
                     yield from self._compare(stated, [partial(self._block_map_digest, urn)])
         for subject in dict.fromkeys([self._image, *self._maps]):
             yield from self._check_block_map_of_image(subject)
@@ -91,7 +91,7 @@ class StoredHashes:
         lists = [f"{urn}/blockhash." for urn in self._chunked]
         names = [
             stated.label
-            for stated in self._said.all_stated()
+            for stated in self._metadata.all_stated()
             if stated not in self._compared
             and (
                 stated.subject in (*self._streams, *self._maps)
@@ -129,7 +129,7 @@ class StoredHashes:
         return _digest(algorithm, self._content(f"{urn}/{each}" for each in _MAP_MEMBERS[name]))
 
     def _list_digest(self, urn: str, kind: str, algorithm: str) -> bytes:
-        """Of all the block hashes of one `kind` that a stream has."""
+        """The hash of all the block hashes of one `kind` that a stream has."""
         bevies = self._block_hashes[urn].get(kind, {})
         return _digest(algorithm, (bevies[number].whole()[0] for number in sorted(bevies)))
 
@@ -140,7 +140,7 @@ class StoredHashes:
         return [kind for kind in ALGORITHMS if kind in found] + sorted(found - {*ALGORITHMS})
 
     def _stated_for_list(self, urn: str, kind: str) -> list[StatedHash]:
-        return self._said.stated(f"{urn}/blockhash.{kind}", "hash")
+        return self._metadata.stated(f"{urn}/blockhash.{kind}", "hash")
 
     def _list_digests(self, urn: str, algorithm: str) -> list[bytes]:
         return [
@@ -160,16 +160,16 @@ class StoredHashes:
             return _digest(algorithm, self._content(indexes))
 
         def stream_digest(algorithm: str) -> bytes:
-            linear = self._said.hashes(urn)
+            linear = self._metadata.hashes(urn)
             values = [linear[each] for each in ALGORITHMS if each in linear]
             parts = [bytes.fromhex(each) for each in values if _HEX.fullmatch(each)]
             parts += [*self._list_digests(urn, algorithm), index_digest(algorithm)]
             return _digest(algorithm, parts)
 
         # The standard defines neither. This is how its reference images, of one bevy, have them.
-        for stated in self._said.stated(urn, "imageStreamIndexHash"):
+        for stated in self._metadata.stated(urn, "imageStreamIndexHash"):
             yield from self._compare(stated, [index_digest], is_defined=len(indexes) == 1)
-        for stated in self._said.stated(urn, "imageStreamHash"):
+        for stated in self._metadata.stated(urn, "imageStreamHash"):
             yield from self._compare(stated, [stream_digest], is_defined=False)
 
     def _hashed_streams(self, urn: str) -> list[str] | None:
@@ -193,16 +193,16 @@ class StoredHashes:
         for stream in self._hashed_streams(urn) or ():
             parts += self._list_digests(stream, algorithm)
         names = ["mapPointHash", "mapIdxHash"]
-        if self._said.stated(urn, "mapPathHash"):
+        if self._metadata.stated(urn, "mapPathHash"):
             names.append("mapPathHash")
         for name in names:
-            own = _algorithm_of(self._said.stated(urn, name), algorithm)
+            own = _algorithm_of(self._metadata.stated(urn, name), algorithm)
             parts.append(self._map_digest(urn, name, own))
         return _digest(algorithm, parts)
 
     def _check_block_map_of_image(self, image: str) -> Iterator[str]:
         """With a map in each volume, it is the hash of their block map hashes."""
-        maps = sorted(set(self._said.values(image, "dataStream"))) or [image]
+        maps = sorted(set(self._metadata.values(image, "dataStream"))) or [image]
         if any(urn not in self._maps or self._hashed_streams(urn) is None for urn in maps):
             return
 
@@ -212,7 +212,7 @@ class StoredHashes:
 
         # The standard gives no order. pyaff4 goes by the URNs of the maps.
         by_volume = sorted(maps, key=lambda urn: self._members[f"{urn}/map"].file.name)
-        for stated in self._said.stated(image, "hash"):
+        for stated in self._metadata.stated(image, "hash"):
             if stated.algorithm.startswith(_BLOCK_MAP_DATATYPE):
                 ways = [partial(combined, maps), partial(combined, by_volume)]
                 yield from self._compare(stated, ways)
@@ -221,7 +221,7 @@ class StoredHashes:
         """One pass over a stream. Other threads read it, and compare its block hashes."""
         linear = [
             stated
-            for stated in self._said.stated(urn, "hash")
+            for stated in self._metadata.stated(urn, "hash")
             if stated.algorithm in ALGORITHMS and stated not in self._compared
         ]
         kinds = [kind for kind in self._block_hashes.get(urn, ()) if kind in ALGORITHMS]

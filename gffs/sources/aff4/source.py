@@ -10,10 +10,10 @@ from gffs.errors import DamageError, InputError, missing_extra, unless_outage, w
 from gffs.lru import Lru
 from gffs.sources.aff4.archive import Member, members, volume_urn
 from gffs.sources.aff4.description import SCHEMA, Description, map_targets
-from gffs.sources.aff4.forms import DISK_TYPES, holds_stream, unknown_form, what_it_holds
+from gffs.sources.aff4.forms import DISK_TYPES, describe_contents, holds_stream, unknown_form
 from gffs.sources.aff4.hashes import StoredHashes
+from gffs.sources.aff4.member_streams import DeflatedMember, StoredMember
 from gffs.sources.aff4.streams import MAX_CHUNK, Chunked, Lost, Map, Pattern, Stream, codecs_for
-from gffs.sources.aff4.zip_segment import DeflatedSegment, StoredSegment
 from gffs.sources.locations import open_file
 from gffs.sources.naming.folders import Folder
 from gffs.sources.naming.probe import sibling_names
@@ -26,8 +26,8 @@ _METADATA = (_DESCRIPTION, "container.description", "version.txt")
 _SEALING_DIGESTS = ("md5", "sha1", "sha256", "sha512")
 """The linear hashes of the disk that the sealing pass computes, and so need no pass here."""
 _USUAL_CHUNK = 32 << 10
-_DEEPEST = 3
-_MOST_STREAMS = 1024
+_MAX_DEPTH = 3
+_MAX_STREAMS = 1024
 _VOLUME_NAME = re.compile(r".*\.(?:aff?4(?:\.\d+)?|a\d\d)", re.IGNORECASE | re.DOTALL)
 
 
@@ -46,36 +46,36 @@ class Aff4Source(Source):
         if not (find_spec("cramjam") and find_spec("rdflib")):
             raise missing_extra(f"{self.name}: an AFF4 image", "aff4")
         self.flaws = Flaws()
-        self._said = Description()
+        self._metadata = Description()
         self._members: dict[str, Member] = {}
         self._streams: dict[str, Stream] = {}
         self._cache: Lru[bytes] = Lru(32 << 20)
         self._others: list[tuple[Source, dict[str, Member], Flaws]] | None = None
-        self._take(self.parts[0], members(self.parts[0], partial(self.flaws.add, self.name)))
+        self._add_volume(self.parts[0], members(self.parts[0], partial(self.flaws.add, self.name)))
         image, urn = self._choose()
         self._disk = self._stream(urn, 0)
         self._image, self._disk_urn = image, urn
-        stated = self._said.number(image, "size") or self._said.number(urn, "size")
-        self._is_sized = stated is not None or self._segment_size(urn) is not None
+        stated = self._metadata.number(image, "size") or self._metadata.number(urn, "size")
+        self._is_sized = stated is not None or self._member_size(urn) is not None
         self.size = stated or self._size_of(urn) or 0
-        own = self._said.hashes(urn) if self._size_of(urn) == self.size else {}
-        linear = own | self._said.hashes(image)
+        own = self._metadata.hashes(urn) if self._size_of(urn) == self.size else {}
+        linear = own | self._metadata.hashes(image)
         self.stored_digests = {name: linear[name] for name in linear if name in _SEALING_DIGESTS}
         count = len(self.parts)
         self.kind = f"{KIND} in {counted(count, 'volume')}" if count > 1 else KIND
-        pieces = self._disk.pieces(0, self.size) if isinstance(self._disk, Map) else ()
+        extents = self._disk.extents(0, self.size) if isinstance(self._disk, Map) else ()
         self.unacquired = [
-            range(a, b) for a, b, s, _ in pieces if isinstance(s, Pattern) and s.is_filler
+            range(a, b) for a, b, s, _ in extents if isinstance(s, Pattern) and s.is_filler
         ]
 
-    def _take(self, volume: Source, held: dict[str, Member]) -> None:
+    def _add_volume(self, volume: Source, held: dict[str, Member]) -> None:
         for name, member in held.items():
             if member.unknown_form:
                 raise self._refusal(f"its member {printable(name[:80])} is {member.unknown_form}")
         if _DESCRIPTION not in held and "information.yaml" in held:
             raise self._refusal("its description is in YAML, from before the AFF4 standard")
         turtle, is_sound = held[_DESCRIPTION].whole() if _DESCRIPTION in held else (b"", False)
-        if not (self._said.add(turtle) and is_sound):
+        if not (self._metadata.add(turtle) and is_sound):
             self.flaws.add(volume.name, "its description is damaged or lost")
         own = volume_urn(volume, held)
         for name, member in held.items():  # a name may count from the volume's own
@@ -87,37 +87,37 @@ class Aff4Source(Source):
             f"{self.name}: {form}, which gffs cannot read; seal it as a file, or export the disk"
         )
 
-    def _segment_size(self, urn: str) -> int | None:
-        """That of a stream that is one member, by the zip directory."""
-        is_segment = isinstance(self._streams[urn], StoredSegment | DeflatedSegment)
-        return self._members[urn].size if is_segment else None
+    def _member_size(self, urn: str) -> int | None:
+        """The size in the zip directory, for a stream that is one member."""
+        is_member = isinstance(self._streams[urn], StoredMember | DeflatedMember)
+        return self._members[urn].size if is_member else None
 
     def _size_of(self, urn: str) -> int | None:
-        if (stated := self._said.number(urn, "size")) is not None:
+        if (stated := self._metadata.number(urn, "size")) is not None:
             return stated
         stream = self._streams[urn]
-        return stream.size if isinstance(stream, Map) else self._segment_size(urn)
+        return stream.size if isinstance(stream, Map) else self._member_size(urn)
 
     def _choose(self) -> tuple[str, str]:
         """The image, and the stream that has its bytes."""
-        said = self._said
-        images = said.of_type(*DISK_TYPES)
+        metadata = self._metadata
+        images = metadata.of_type(*DISK_TYPES)
         if not self.flaws and (
-            len(images := images or said.of_type("Image")) != 1 or said.of_type("FileImage")
+            len(images := images or metadata.of_type("Image")) != 1 or metadata.of_type("FileImage")
         ):
-            held = what_it_holds(said, len(images))
+            held = describe_contents(metadata, len(images))
             raise InputError(
                 f"{self.name}: this AFF4 file holds {held}, not one disk of version 1.0; "
                 "seal it as a file, or export the disk"
             )
         image = images[0] if images else ""
-        named = [*said.values(image, "dataStream"), image]
+        named = [*metadata.values(image, "dataStream"), image]
         maps = [name.removesuffix("/map") for name in self._members if name.endswith("/map")]
         held_here = (urn for urn in (*named, *maps) if holds_stream(self._members, urn))
         return image, next(held_here, named[0] or self._only_data_member())
 
     def _only_data_member(self) -> str:
-        """Without a description, a lone member that is no metadata is taken for the disk."""
+        """Without a description, a lone member that is not metadata is taken for the disk."""
         data = [name for name in self._members if not name.endswith(_METADATA)]
         return data[0] if len(data) == 1 and not data[0].endswith("/00000000") else ""
 
@@ -130,8 +130,8 @@ class Aff4Source(Source):
                     file = open_file(location, keep_open=False, uncached=self.is_uncached)
                     yield file, members(file, partial(flaws.add, file.name)), flaws
 
-    def _fetch(self, member: str) -> bool:
-        """Brings in the volumes beside this one that hold the stream of `member`."""
+    def _find_in_other_volumes(self, member: str) -> bool:
+        """Adds the sibling volumes that hold the stream of `member`."""
         if self._others is None:
             self._others = list(self._sibling_volumes())
         stream = member.rpartition("/")[0] + "/"
@@ -139,7 +139,7 @@ class Aff4Source(Source):
             lacking = (name for name in held if name not in self._members)
             if file not in self.parts and any(name.startswith(stream) for name in lacking):
                 self._set_parts([*self.parts, file])
-                self._take(file, held)
+                self._add_volume(file, held)
                 for flaw in flaws:
                     self.flaws.add(*flaw)
         return member in self._members
@@ -151,53 +151,57 @@ class Aff4Source(Source):
         return self._streams[urn]
 
     def _stored_stream(self, urn: str, depth: int) -> Stream:
-        """In a damaged volume, a form that is not known may be the damage, and is not refused."""
+        """In a damaged volume, an unknown form may be due to the damage, so it is not refused."""
         is_map = f"{urn}/map" in self._members
-        if is_map and depth < _DEEPEST:
+        if is_map and depth < _MAX_DEPTH:
             return self._map(urn, depth)
         first_bevy = f"{urn}/00000000"
         is_chunked = first_bevy in self._members or (
-            urn not in self._members and self._fetch(first_bevy)
+            urn not in self._members and self._find_in_other_volumes(first_bevy)
         )
         if not self.flaws and is_map:
-            raise self._refusal(f"its maps are nested more than {_DEEPEST} deep")
-        if not self.flaws and (form := unknown_form(self._said, self._members, urn)):
+            raise self._refusal(f"its maps are nested more than {_MAX_DEPTH} deep")
+        if not self.flaws and (form := unknown_form(self._metadata, self._members, urn)):
             raise self._refusal(form)
         if is_chunked:
             return self._chunked(urn)
         if member := self._members.get(urn):
-            return self._segment(urn, member)
+            return self._member_stream(urn, member)
         where = "put the other volumes of the set beside it, if it has any"
         self.flaws.add(self.name, f"its stream {printable(urn[:80])} is not there; {where}", "")
         return Lost()
 
-    def _segment(self, urn: str, member: Member) -> Stream:
-        stated = self._said.number(urn, "size")
+    def _member_stream(self, urn: str, member: Member) -> Stream:
+        stated = self._metadata.number(urn, "size")
         if stated is not None and member.size not in (None, stated):
-            self._note(member, f"its stream has {member.size:,} bytes, not the stated {stated:,}")
-        return DeflatedSegment(member, self._note) if member.is_deflated else StoredSegment(member)
+            problem = f"its stream has {member.size:,} bytes, not the stated {stated:,}"
+            self._add_flaw(member, problem)
+        if member.is_deflated:
+            return DeflatedMember(member, self._add_flaw)
+        return StoredMember(member)
 
-    def _whole(self, name: str) -> bytes:
+    def _map_member(self, name: str) -> bytes:
         data, is_sound = self._members[name].whole() if name in self._members else (b"", False)
         if not is_sound:
             self.flaws.add(self.name, "its map is damaged")
         return data
 
     def _map(self, urn: str, depth: int) -> Map:
-        names = map_targets(self._whole(f"{urn}/idx"))
-        if len(names) > _MOST_STREAMS and not self.flaws:
-            raise self._refusal(f"its map is made of more than {_MOST_STREAMS:,} streams")
-        default = [*self._said.values(urn, "mapGapDefaultStream"), f"{SCHEMA}Zero"][0]
-        streams = [self._stream(name, depth + 1) for name in names[:_MOST_STREAMS]]
+        names = map_targets(self._map_member(f"{urn}/idx"))
+        if len(names) > _MAX_STREAMS and not self.flaws:
+            raise self._refusal(f"its map is made of more than {_MAX_STREAMS:,} streams")
+        default = [*self._metadata.values(urn, "mapGapDefaultStream"), f"{SCHEMA}Zero"][0]
+        streams = [self._stream(name, depth + 1) for name in names[:_MAX_STREAMS]]
         gaps = Lost() if self._members[f"{urn}/map"].is_cut else self._stream(default, depth + 1)
-        return Map(self._whole(f"{urn}/map"), streams, gaps)
+        return Map(self._map_member(f"{urn}/map"), streams, gaps)
 
     def _chunked(self, urn: str) -> Stream:
-        said, index = self._said, self._members.get(f"{urn}/00000000.index")
-        chunk = said.number(urn, "chunkSize") or _USUAL_CHUNK
-        count = said.number(urn, "chunksInSegment") or (index and len(index.whole()[0]) // 12) or 1
-        size = said.number(urn, "size") or 0
-        method = next(iter(said.values(urn, "compressionMethod")), None)
+        metadata, index = self._metadata, self._members.get(f"{urn}/00000000.index")
+        chunk = metadata.number(urn, "chunkSize") or _USUAL_CHUNK
+        stated_count = metadata.number(urn, "chunksInSegment")
+        count = stated_count or (index and len(index.whole()[0]) // 12) or 1
+        size = metadata.number(urn, "size") or 0
+        method = next(iter(metadata.values(urn, "compressionMethod")), None)
         codecs = codecs_for(method if method or self.flaws else "stored")
         if (chunk > MAX_CHUNK or codecs is None) and not self.flaws:
             raise InputError(
@@ -205,13 +209,13 @@ class Aff4Source(Source):
                 f"snappy, LZ4 or deflate, and these have {chunk:,} bytes in {method}; export it"
             )
         last = f"{urn}/{max(0, size - 1) // (chunk * count):08d}"
-        if last not in self._members and not self._fetch(last):
+        if last not in self._members and not self._find_in_other_volumes(last):
             self.flaws.add(self.name, "some of its chunks are not there")
         chunk = chunk if chunk <= MAX_CHUNK else _USUAL_CHUNK
         codecs = codecs_for(None) or [] if codecs is None else codecs
-        return Chunked(urn, self._members, size, chunk, count, codecs, self._cache, self._note)
+        return Chunked(urn, self._members, size, chunk, count, codecs, self._cache, self._add_flaw)
 
-    def _note(self, member: Member, problem: str) -> None:
+    def _add_flaw(self, member: Member, problem: str) -> None:
         self.flaws.add(member.file.name, problem)
 
     def fit(self, original: Original) -> None:
@@ -222,10 +226,10 @@ class Aff4Source(Source):
         sizes = {urn: size for urn in self._streams if (size := self._size_of(urn)) is not None}
         streams = self._streams | {self._image: self._disk}
         sizes[self._image] = self.size
-        return StoredHashes(self._said, self._members, self._image, streams, sizes)
+        return StoredHashes(self._metadata, self._members, self._image, streams, sizes)
 
     def check(self) -> None:
-        """The matrix has judged every chunk, so only the hashes that need none are compared."""
+        """The matrix checks the chunks, so only the hashes of the metadata are compared."""
         if not self.flaws:
             for problem in self._stored_hashes().check_structure():
                 self.flaws.add(self.name, problem)
@@ -234,7 +238,7 @@ class Aff4Source(Source):
         """Also raises a DamageError unless every stored hash that can be computed matches."""
         for member in self._members.values():
             if not self.flaws and not member.is_sound():
-                self._note(member, f"its member at byte {member.start:,} fails its checksum")
+                self._add_flaw(member, f"its member at byte {member.start:,} fails its checksum")
         self.flaws.require_none("use a complete copy")
         if not self._is_sized and not isinstance(self._disk, Map):
             raise self._refusal("it holds an image of no stated size")
@@ -248,7 +252,7 @@ class Aff4Source(Source):
         delegated = [
             stated
             for urn in whole_disk
-            for stated in self._said.stated(urn, "hash")
+            for stated in self._metadata.stated(urn, "hash")
             if self.stored_digests.get(stated.algorithm) == stated.value
         ]
         try:
@@ -273,7 +277,7 @@ class Aff4Source(Source):
             return False
         zeros = self._streams.get(f"{SCHEMA}Zero")
         return all(
-            stream is zeros for _, _, stream, _ in self._disk.pieces(offset, offset + length)
+            stream is zeros for _, _, stream, _ in self._disk.extents(offset, offset + length)
         )
 
     def read_into(self, offset: int, out: memoryview) -> None:

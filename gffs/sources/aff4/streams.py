@@ -27,7 +27,7 @@ Codec = Callable[[memoryview, memoryview], int]
 
 class Stream(Protocol):
     def read_into(self, offset: int, out: memoryview) -> None:
-        """Raises Missing with a gap in its own positions."""
+        """The gap of a Missing error is in offsets of this stream."""
 
 
 def _deflate(bits: int) -> Codec:
@@ -92,7 +92,7 @@ class Pattern:
 
 
 class Lost:
-    """A stream of which nothing is there."""
+    """A stream that is missing altogether."""
 
     def read_into(self, offset: int, out: memoryview) -> None:
         raise Missing("", range(offset, offset + len(out)))
@@ -140,7 +140,7 @@ class Chunked:
                 offset, out = offset + step, out[step:]
 
     def _stored(self, data: Member, rows: list[tuple[int, int]]) -> list[memoryview | None]:
-        """Each chunk as it is stored; None if it is cut off, and empty if its entry is absurd."""
+        """Each chunk as it is stored; None if it is cut off, and empty if its entry is invalid."""
         inflated = memoryview(self.content_of(data)) if data.is_deflated else None
         size = data.present if inflated is None else len(inflated)
         sane = [(at, n) for at, n in rows if at + n <= size and n <= 2 * self.chunk + 64]
@@ -196,8 +196,8 @@ class Map:
         self._gaps = gaps
         self.size = int(self._stops.max(initial=0))
 
-    def pieces(self, start: int, stop: int) -> Iterator[tuple[int, int, Stream, int]]:
-        """The start and the stop of each, its stream, and where it lies in that."""
+    def extents(self, start: int, stop: int) -> Iterator[tuple[int, int, Stream, int]]:
+        """The start and the stop of each extent, its stream, and its offset in that stream."""
         low = np.searchsorted(self._stops, start, "right")
         rows = slice(low, np.searchsorted(self._starts, stop))
         columns = (
@@ -212,7 +212,7 @@ class Map:
             yield start, stop, self._gaps, start
 
     def read_into(self, offset: int, out: memoryview) -> None:
-        for start, stop, stream, target in self.pieces(offset, offset + len(out)):
+        for start, stop, stream, target in self.extents(offset, offset + len(out)):
             try:
                 stream.read_into(target, out[start - offset : stop - offset])
             except Missing as error:

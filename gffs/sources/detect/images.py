@@ -5,13 +5,13 @@ from contextlib import ExitStack, suppress
 from gffs.errors import InputError, Outage
 from gffs.sources.ewf.names import is_segment_name
 from gffs.sources.ewf.sections import SIGNATURES
-from gffs.sources.ewf.source import EwfSource, has_ewf_beside
+from gffs.sources.ewf.source import EwfSource, has_ewf_sibling
 from gffs.sources.local.spelling import as_listed
 from gffs.sources.local.stream import STANDARD_INPUT
 from gffs.sources.locations import MATRIX_SUFFIX, beside, exists, open_file
 from gffs.sources.source import ReadError, Source
 from gffs.sources.split.names import find_segments
-from gffs.sources.split.siblings import Surroundings
+from gffs.sources.split.siblings import SiblingFiles
 from gffs.sources.split.source import SplitSource, missing_segment
 
 
@@ -36,15 +36,15 @@ def open_image(location: str, uncached: bool = False) -> Source:
         if (
             is_segment_name(location)
             and not exists(location)
-            and has_ewf_beside(location, uncached)
+            and has_ewf_sibling(location, uncached)
         ):
             return EwfSource(location, uncached)
-        if found or exists(location) or not (rest := Surroundings(location).named_set(uncached)):
+        if found or exists(location) or not (rest := SiblingFiles(location).named_set(uncached)):
             raise
         return rest
     with ExitStack() as stack:
         has_signature = head_of(stack.enter_context(file)) in SIGNATURES
-        if has_signature or (is_segment_name(location) and has_ewf_beside(location, uncached)):
+        if has_signature or (is_segment_name(location) and has_ewf_sibling(location, uncached)):
             return EwfSource(location, uncached)
         if found:
             return SplitSource(*found, uncached)
@@ -53,7 +53,7 @@ def open_image(location: str, uncached: bool = False) -> Source:
 
 
 def is_raw(source: Source) -> bool:
-    """Whether it is a file or a split image, taken as it is."""
+    """Whether it is a plain file or a split raw image."""
     plain = source.first_file is None and source.kind in ("file", "remote file")
     return plain or isinstance(source, SplitSource)
 
@@ -65,7 +65,7 @@ def open_whole(location: str) -> Source:
         source = stack.enter_context(open_image(location))
         if isinstance(source, SplitSource) and not exists(location):
             raise missing_segment(location)
-        if is_raw(source) and (wider := Surroundings(location).certain_set(len(source.files))):
+        if is_raw(source) and (wider := SiblingFiles(location).certain_set(len(source.files))):
             return wider
         stack.pop_all()
     return source
@@ -82,7 +82,7 @@ def default_matrix(location: str, source: Source) -> str:
 def existing_matrix(location: str, source: Source) -> str:
     """The default matrix, or else that of a set which `location` may be a later part of."""
     default, location = default_matrix(location, source), as_listed(location)
-    if is_raw(source) and not exists(default) and (wider := Surroundings(location).named_set()):
+    if is_raw(source) and not exists(default) and (wider := SiblingFiles(location).named_set()):
         of_the_set = default_matrix(location, wider)
         return of_the_set if exists(of_the_set) else default
     return default

@@ -32,7 +32,7 @@ def inside_openers(location: str, file: Source) -> list[Callable[[], Source]]:
 def require_inside(location: str, file: Source) -> Source:
     if not (openers := inside_openers(as_listed(location), file)):
         raise InputError(
-            f"{file.name}: it is no AFF4, qcow2, VMDK, VHD, VHDX, VDI or DMG file, or it is cut "
-            "short; use a complete one, or leave out --inside"
+            f"{file.name}: it is not an AFF4, qcow2, VMDK, VHD, VHDX, VDI or DMG file, or it is "
+            "cut short; use a complete one, or leave out --inside"
         )
     return openers[0]()

@@ -9,7 +9,7 @@ from gffs.sources.detect.images import head_of
 from gffs.sources.ewf.names import segment_names
 from gffs.sources.ewf.sections import SIGNATURES
 from gffs.sources.locations import open_file
-from gffs.sources.naming.counters import ORDINARY
+from gffs.sources.naming.counters import EXTENSIONS
 from gffs.sources.naming.folders import Folder
 from gffs.sources.naming.series import series_of
 from gffs.sources.split.names import find_segments, would_be_segment
@@ -28,9 +28,10 @@ def _same_folder(one: Folder, other: Folder) -> bool:
 
 
 def set_joined(target: str, inputs: Sequence[str]) -> str | None:
-    """The input whose set would grow by `target`, if there is one."""
+    """The input whose set `target` would be taken for a segment of, if there is one."""
     folder, name = Folder.of(target)
-    if name.rpartition(".")[2].lower() in {*ORDINARY, "gffs"} and not any(map(str.isdigit, name)):
+    extension = name.rpartition(".")[2].lower()
+    if extension in {*EXTENSIONS, "gffs"} and not any(map(str.isdigit, name)):
         return None
     by_folder: dict[Folder, list[str]] = {}
     for place, each in map(Folder.of, inputs):
@@ -50,7 +51,7 @@ def _joins(folder: Folder, first: str, names: list[str], new: str) -> bool:
     by_name = False
     for series in series_of(first, [*names, new]):
         held = series.names.values()
-        by_name |= series.of_a_splitter and new in held and len(held) > 2
+        by_name |= series.is_splitter_output and new in held and len(held) > 2
     if first[:-3].lower() == new[:-3].lower() or first.split(".")[0] == new.split(".")[0]:
         found = find_segments(location)
         by_name |= found is not None and would_be_segment(wanted, *found)

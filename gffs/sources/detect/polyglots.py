@@ -9,10 +9,10 @@ import struct
 
 from gffs.sources.containers import is_container
 from gffs.sources.disk_start import HEAD_BYTES, stated_size
-from gffs.sources.sectors import read_boldly, read_head_and_tail
+from gffs.sources.sectors import read_head_and_tail, read_zero_filled
 from gffs.sources.source import Flaws, Original, ReadError, Source
 
-_MOST_PADDING = 1 << 20
+_MAX_PADDING = 1 << 20
 _VHD_COOKIE = b"conectix"
 _VHD_DISK_TYPE_AT = 60
 _VHD_FIXED = b"\0\0\0\2"
@@ -23,12 +23,12 @@ _UDIF_XML_AT = 0xD8
 
 def may_be_raw(file: Source) -> bool:
     """Whether other tools could take this container's file for raw media."""
-    head = read_boldly(file, 0, HEAD_BYTES)
+    head = read_zero_filled(file, 0, HEAD_BYTES)
     return not is_container(head[:512], b"") or stated_size(head) is not None
 
 
 def _trailer_start(file: Source, tail: bytes) -> int | None:
-    """Where the bookkeeping of a VHD or DMG starts. No other container is media plus a trailer."""
+    """Where the metadata of a VHD or DMG starts. No other container is media plus a trailer."""
     if _VHD_COOKIE in tail[:9]:
         return file.size - len(tail) + tail.index(_VHD_COOKIE)
     if not tail.startswith(_UDIF_SIGNATURE) or len(tail) < 512:
@@ -44,9 +44,9 @@ def as_media_with_trailer(file: Source, disk: Source) -> Source | None:
     """
     head, tail = read_head_and_tail(file)
     start = _trailer_start(file, tail)
-    if start is None or is_container(head, b"") or not 0 <= start - disk.size <= _MOST_PADDING:
+    if start is None or is_container(head, b"") or not 0 <= start - disk.size <= _MAX_PADDING:
         return None
-    if any(read_boldly(file, disk.size, start - disk.size)):
+    if any(read_zero_filled(file, disk.size, start - disk.size)):
         return None
     footer = tail[len(tail) - (file.size - start) :]
     if footer.startswith(_VHD_COOKIE) and footer[_VHD_DISK_TYPE_AT:].startswith(_VHD_FIXED):

@@ -13,7 +13,7 @@ from gffs.sources.detect.inside import inside_openers
 from gffs.sources.ewf.source import EwfSource, is_ewf
 from gffs.sources.locations import exists, open_file
 from gffs.sources.source import Source
-from gffs.sources.split.siblings import Surroundings
+from gffs.sources.split.siblings import SiblingFiles
 
 Opener = Callable[[], Source]
 """Opens one reading. It raises InputError for a container that gffs refuses."""
@@ -42,7 +42,7 @@ def other_readings(location: str, usual: Source, file: Source | None, size: int)
         return openers
     if file is usual and is_ewf(usual):  # its signature is damaged
         openers.append(partial(EwfSource, location, usual.is_uncached))
-    wider = Surroundings(location).named_set(usual.is_uncached)
+    wider = SiblingFiles(location).named_set(usual.is_uncached)
     if wider is not None and len(wider.files) > len(usual.files):
         openers.append(lambda: wider)
     return openers

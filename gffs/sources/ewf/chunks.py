@@ -12,25 +12,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gffs.lru import Lru
-from gffs.sources.ewf.sections import Section, is_summed
-from gffs.sources.sectors import read_boldly
+from gffs.sources.ewf.sections import Section, passes_adler32
+from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Missing, Source
 
-Edges = NDArray[np.int64]
+ChunkOffsets = NDArray[np.int64]
 """For each chunk twice its offset, plus 1 if it is compressed; and then the same for their end."""
 
 _HEADER = struct.Struct("<I4xQ8x")
-_MOST_ENTRIES = 1 << 22
+_MAX_ENTRIES = 1 << 22
 _FLAG = 1 << 31
 _READ_AT_ONCE = 1 << 20
 _ZLIB_HEADER = re.compile(rb"\x78[\x01\x5e\x9c\xda]")
-_MOST_CANDIDATES = 64
+_MAX_CANDIDATES = 64
 _SLACK = 64  # what deflate may add to a chunk, beyond its length again
 
 
 @dataclass(frozen=True)
 class Table:
-    """One copy of a table whose header is sound."""
+    """One copy of a table whose header is valid."""
 
     section: Section
     count: int
@@ -38,11 +38,11 @@ class Table:
 
     @classmethod
     def of(cls, file: Source, section: Section) -> "Table | None":
-        header = read_boldly(file, section.body.start, _HEADER.size)
-        if len(header) < _HEADER.size or not is_summed(header):
+        header = read_zero_filled(file, section.body.start, _HEADER.size)
+        if len(header) < _HEADER.size or not passes_adler32(header):
             return None
         count, base = _HEADER.unpack(header)
-        fits = count <= _MOST_ENTRIES and _HEADER.size + 4 * count <= len(section.body)
+        fits = count <= _MAX_ENTRIES and _HEADER.size + 4 * count <= len(section.body)
         return cls(section, count, base) if fits and base <= file.size else None
 
     @property
@@ -52,14 +52,14 @@ class Table:
 
     @property
     def holds_chunks(self) -> bool:
-        """So it is in the oldest kinds, s01 among them, whose entries may have no checksum."""
+        """The oldest formats, such as s01, keep the chunks in the table section itself."""
         return self.section.end - self.entries.stop > 8
 
-    def edges(self, file: Source, data: range) -> Edges | None:
-        """None unless the entries are sound. `data` is where the chunks lie."""
-        packed = read_boldly(file, self.entries.start, len(self.entries) + 4)
-        is_checked = self.section.end - self.entries.stop == 4
-        if len(packed) < len(self.entries) or (is_checked and self.count and not is_summed(packed)):
+    def chunk_offsets(self, file: Source, data: range) -> ChunkOffsets | None:
+        """None unless the entries are valid. `data` is where the chunks lie."""
+        packed = read_zero_filled(file, self.entries.start, len(self.entries) + 4)
+        is_checked = self.count and self.section.end - self.entries.stop == 4
+        if len(packed) < len(self.entries) or (is_checked and not passes_adler32(packed)):
             return None
         entries = np.frombuffer(packed, "<u4", self.count).astype(np.int64)
         offsets, compressed = entries % _FLAG, entries // _FLAG
@@ -69,8 +69,8 @@ class Table:
         offsets = np.append(offsets + self.base, data.stop)
         if offsets[0] < data.start or (np.diff(offsets) <= 0).any():
             return None
-        edges: Edges = 2 * offsets + np.append(compressed, 0)
-        return edges
+        packed_offsets: ChunkOffsets = 2 * offsets + np.append(compressed, 0)
+        return packed_offsets
 
 
 def _has_zlib_header(data: memoryview) -> bool:
@@ -78,7 +78,7 @@ def _has_zlib_header(data: memoryview) -> bool:
 
 
 def _stored_length(data: memoryview, size: int) -> tuple[int, bool] | None:
-    """Of a whole and sound chunk at the start of `data`, and whether it is compressed."""
+    """The stored length of a valid chunk at the start of `data`, and whether it is compressed."""
     if _has_zlib_header(data):
         with suppress(zlib.error):
             for step in (256, 2 * size + _SLACK):  # what is unused gets copied, so zeros stop early
@@ -87,20 +87,20 @@ def _stored_length(data: memoryview, size: int) -> tuple[int, bool] | None:
                 if inflater.eof and 0 < length <= size:
                     return len(data[:step]) - len(inflater.unused_data), True
     stored = bytes(data[: size + 4])
-    return (len(stored), False) if is_summed(stored) else None
+    return (len(stored), False) if passes_adler32(stored) else None
 
 
-def carve(file: Source, data: range, size: int) -> tuple[Edges, bool]:
-    """Follows the chunks from the start of `data`. Also says whether that led to its very end.
+def carve(file: Source, data: range, size: int) -> tuple[ChunkOffsets, bool]:
+    """Finds the chunks in `data` without a table, and says whether they reach its end.
 
-    If not, the last one is whatever stands where the way was lost, which may be partly right.
+    If not, the last one is the first invalid chunk, which may be partly right.
     """
-    edges, at, held, held_at = [], data.start, memoryview(b""), data.start
+    offsets, at, held, held_at = [], data.start, memoryview(b""), data.start
     room = 3 * size + 2 * _SLACK
     while at < data.stop:
         if at + room > held_at + len(held) < data.stop or not held:
             length = min(max(_READ_AT_ONCE, 2 * room), data.stop - at)
-            held, held_at = memoryview(read_boldly(file, at, length)), at
+            held, held_at = memoryview(read_zero_filled(file, at, length)), at
         ahead = held[at - held_at :]
         found = _stored_length(ahead, size)
         if not found and _stored_length(ahead[size + 4 :], size):  # a plain one that has changed
@@ -108,26 +108,26 @@ def carve(file: Source, data: range, size: int) -> tuple[Edges, bool]:
         if not found:
             if len(ahead) > 4:
                 is_deflated = _has_zlib_header(ahead)
-                edges.append(2 * at + is_deflated)
+                offsets.append(2 * at + is_deflated)
                 at = min(at + (2 * size + _SLACK if is_deflated else size + 4), data.stop)
-            return np.array([*edges, 2 * at], np.int64), False
-        edges.append(2 * at + found[1])
+            return np.array([*offsets, 2 * at], np.int64), False
+        offsets.append(2 * at + found[1])
         at += found[0]
-    return np.array([*edges, 2 * at], np.int64), True
+    return np.array([*offsets, 2 * at], np.int64), True
 
 
-def first_chunk(file: Source, stretch: range, size: int) -> int | None:
-    """Where a whole compressed chunk lies near the start of a stretch that nothing describes."""
-    held = read_boldly(file, stretch.start, min(len(stretch), _READ_AT_ONCE + 2 * size))
-    for found in islice(_ZLIB_HEADER.finditer(held, 0, _READ_AT_ONCE), _MOST_CANDIDATES):
+def first_chunk(file: Source, data: range, size: int) -> int | None:
+    """Where a whole compressed chunk lies near the start of a range without a descriptor."""
+    held = read_zero_filled(file, data.start, min(len(data), _READ_AT_ONCE + 2 * size))
+    for found in islice(_ZLIB_HEADER.finditer(held, 0, _READ_AT_ONCE), _MAX_CANDIDATES):
         chunk, is_sound = _inflated(memoryview(held)[found.start() :][: 2 * size + _SLACK], size)
         if is_sound and len(chunk) == size:
-            return stretch.start + found.start()
+            return data.start + found.start()
     return None
 
 
 def _inflated(stored: memoryview, size: int) -> tuple[bytes, bool]:
-    """As much as comes out, and whether the stream is sound."""
+    """The bytes that inflate before any error, and whether the stream is valid."""
     with suppress(zlib.error):
         inflater = zlib.decompressobj()
         chunk = inflater.decompress(stored, size + 1)
@@ -141,9 +141,9 @@ def _inflated(stored: memoryview, size: int) -> tuple[bytes, bool]:
 
 
 class ChunkRun(Source):
-    """Consecutive chunks of one segment. `load` gives their edges, which `cache` keeps a while.
+    """Consecutive chunks of one segment. `load` gives their offsets, which `cache` keeps a while.
 
-    A damaged chunk gives what can be had of it, and `on_flaw` hears of it. The matrix judges.
+    A damaged chunk gives what can be decoded, and calls `on_flaw`. The matrix checks the bytes.
     """
 
     def __init__(
@@ -151,8 +151,8 @@ class ChunkRun(Source):
         file: Source,
         count: int,
         chunk_size: int,
-        load: Callable[[], Edges],
-        cache: Lru[Edges],
+        load: Callable[[], ChunkOffsets],
+        cache: Lru[ChunkOffsets],
         on_flaw: Callable[[], None],
     ) -> None:
         self.name, self.size = file.name, count * chunk_size
@@ -162,19 +162,19 @@ class ChunkRun(Source):
         self._cache = cache
         self._on_flaw = on_flaw
 
-    def _edges(self) -> Edges:
-        if (edges := self._cache.get(id(self))) is None:
-            edges = self._load()
-            self._cache.put(id(self), edges, edges.nbytes)
-        return edges
+    def _offsets(self) -> ChunkOffsets:
+        if (offsets := self._cache.get(id(self))) is None:
+            offsets = self._load()
+            self._cache.put(id(self), offsets, offsets.nbytes)
+        return offsets
 
     def read_into(self, offset: int, out: memoryview) -> None:
         """Raises Missing with a gap that counts from the start of the run."""
-        edges, size = self._edges(), self._chunk_size
+        offsets, size = self._offsets(), self._chunk_size
         while out:
             first, skip = divmod(offset, size)
             wanted = -(-(skip + min(len(out), _READ_AT_ONCE)) // size)
-            marks = edges[first : first + wanted + 1].tolist()
+            marks = offsets[first : first + wanted + 1].tolist()
             if len(marks) < 2:
                 raise Missing(self.name, range(first * size, self.size))
             start = marks[0] >> 1

@@ -1,7 +1,7 @@
 """The segments of an Ex01, as libewf reads them.
 
-libewf hands back wrong bytes for a corrupt chunk without a word. Nothing here can tell; the
-matrix does. It reads the segments through our own sources, so it cannot write to them.
+libewf returns wrong bytes for a corrupt chunk without an error, which only the matrix
+detects. It reads the segments through our own sources, so it cannot write to them.
 """
 
 import os
@@ -23,16 +23,16 @@ _PIECE = 1 << 18  # libewf returns a new bytes object per read; this size stays 
 
 
 class Rejected(Unreadable):
-    """The segments could be read, but libewf makes no sense of them."""
+    """The segments could be read, but libewf cannot parse them."""
 
 
 def _outage_in(errors: list[InputError]) -> Outage | None:
-    """libewf may carry on after a read that failed, and take what it could not read for lost."""
+    """libewf may continue after a failed read, and treat the bytes as lost."""
     return errors[0] if errors and isinstance(errors[0], Outage) else None
 
 
 class _Cursor:
-    """The file object that libewf wants. It keeps the last error, which libewf would bury."""
+    """The file object that libewf wants. It keeps the last error, which libewf would hide."""
 
     def __init__(self, source: Source, number: int, errors: list[InputError]) -> None:
         self._source = source
@@ -76,7 +76,7 @@ class _Cursor:
 class Media(Source):
     """A libewf handle serves one read at a time, so each busy thread gets its own.
 
-    libewf refuses a row with a gap, so it is shown the segments as 1, 2, 3 and so on.
+    libewf refuses a set with a gap, so the segments are renumbered as 1, 2, 3 and so on.
     """
 
     def __init__(self, name: str, parts: Sequence[Source]) -> None:

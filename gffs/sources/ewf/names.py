@@ -30,12 +30,12 @@ def segment_names(location: str) -> Iterator[str]:
 
 
 def is_segment_name(location: str) -> bool:
-    """Whether the name alone speaks of a container."""
+    """Whether the extension is that of an EWF segment: .E01, .Ex01, .s01 and so on."""
     return re.search(r"\.(ex?|s)\d\d$", split_query(location)[0], re.IGNORECASE) is not None
 
 
-def present_segments(location: str, closes: Callable[[str], bool]) -> dict[int, str]:
-    """By number, from 1 on, up to the one that `closes` the container, with any gaps.
+def present_segments(location: str, is_last: Callable[[str], bool]) -> dict[int, str]:
+    """By number, from 1 on, up to the one that `is_last`, with any gaps.
 
     Files past that one are left over from another container of the same name.
     """
@@ -53,8 +53,8 @@ def present_segments(location: str, closes: Callable[[str], bool]) -> dict[int, 
             spelled = short if short in exact else listed.get(short.lower())
             found = folder.location(spelled) if spelled else None
         # Far from the others, a name such as .log or .txt is some other file.
-        if found and (number < 100 or number - last <= _PROBES_PAST_A_GAP // 4 or closes(found)):
+        if found and (number < 100 or number - last <= _PROBES_PAST_A_GAP // 4 or is_last(found)):
             present[number] = found
-            if closes(found):
+            if is_last(found):
                 break
     return present

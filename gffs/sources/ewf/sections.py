@@ -1,11 +1,11 @@
-"""Walks the sections of an E01 or s01 segment, and finds its way again after damage."""
+"""Walks the sections of an E01 or s01 segment, and resynchronises after damage."""
 
 import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Source
 
 E01, EX01 = SIGNATURES = (b"EVF\t\r\n\xff\x00", b"EVF2\r\n\x81\x00")
@@ -22,7 +22,7 @@ _SEARCHED_AT_ONCE = 1 << 20
 
 @dataclass(frozen=True)
 class Section:
-    """Its descriptor lies at `at`. With no `kind`, it is a stretch without a sound descriptor."""
+    """Its descriptor lies at `at`. With no `kind`, it is a range without a valid descriptor."""
 
     kind: str | None
     at: int
@@ -33,14 +33,14 @@ class Section:
         return range(self.at + DESCRIPTOR, self.end)
 
 
-def is_summed(data: bytes) -> bool:
+def passes_adler32(data: bytes) -> bool:
     """Whether it ends in the Adler-32 of the rest."""
     return len(data) > 4 and zlib.adler32(data[:-4]) == int.from_bytes(data[-4:], "little")
 
 
 def _section(descriptor: bytes, at: int) -> Section | None:
-    """The place must fit too: the media may hold containers of its own."""
-    if len(descriptor) < DESCRIPTOR or not is_summed(descriptor):
+    """Its offsets must match `at` too, since the media may itself hold E01 files."""
+    if len(descriptor) < DESCRIPTOR or not passes_adler32(descriptor):
         return None
     padded, following, size, _ = _FIELDS.unpack(descriptor)
     kind = padded.partition(b"\0")[0].decode("latin-1")
@@ -51,27 +51,27 @@ def _section(descriptor: bytes, at: int) -> Section | None:
 
 
 def section_at(file: Source, at: int) -> Section | None:
-    return _section(read_boldly(file, at, DESCRIPTOR), at) if 0 <= at < file.size else None
+    return _section(read_zero_filled(file, at, DESCRIPTOR), at) if 0 <= at < file.size else None
 
 
 def closing_kind(file: Source) -> str | None:
     """`next` or `done`, if a segment of either version ends as it should."""
     at = max(0, file.size - DESCRIPTOR)
-    tail = read_boldly(file, at, DESCRIPTOR)
+    tail = read_zero_filled(file, at, DESCRIPTOR)
     if (section := _section(tail, at)) and section.kind in CLOSING:
         return section.kind
-    return _EX01_CLOSING.get(tail[-64:-60]) if is_summed(tail[-64:]) else None
+    return _EX01_CLOSING.get(tail[-64:-60]) if passes_adler32(tail[-64:]) else None
 
 
 def has_sections(file: Source) -> bool:
-    """Whether it is a segment, whatever became of its signature."""
+    """Whether it is a segment, even if its signature is damaged."""
     return bool(section_at(file, FILE_HEADER) or closing_kind(file))
 
 
-def _next_sound(file: Source, start: int) -> int:
-    """Where the next sound descriptor lies; the end of the file if there is none."""
+def _next_descriptor(file: Source, start: int) -> int:
+    """Where the next valid descriptor lies; the end of the file if there is none."""
     for block in range(start, file.size, _SEARCHED_AT_ONCE):
-        data = read_boldly(file, block, _SEARCHED_AT_ONCE + DESCRIPTOR)
+        data = read_zero_filled(file, block, _SEARCHED_AT_ONCE + DESCRIPTOR)
         is_far = start < block < file.size - 2 * _SEARCHED_AT_ONCE  # among chunks, a table is next
         found = []
         for kind in _KINDS[:2] if is_far else _KINDS + _RARER_KINDS:
@@ -89,11 +89,11 @@ def sections(file: Source) -> Iterator[Section]:
     """They cover the file from its header on. The last may reach past its end."""
     at = FILE_HEADER
     while at < file.size:
-        descriptor = read_boldly(file, at, DESCRIPTOR).ljust(DESCRIPTOR, b"\0")
+        descriptor = read_zero_filled(file, at, DESCRIPTOR).ljust(DESCRIPTOR, b"\0")
         if not (section := _section(descriptor, at)):
             _, following, size, _ = _FIELDS.unpack(descriptor)
-            is_told = following == at + size and size and section_at(file, following)
-            section = Section(None, at, following if is_told else _next_sound(file, at + 1))
+            is_linked = following == at + size and size and section_at(file, following)
+            section = Section(None, at, following if is_linked else _next_descriptor(file, at + 1))
         yield section
         if section.kind in CLOSING:
             return

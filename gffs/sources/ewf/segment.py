@@ -8,21 +8,21 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from gffs.lru import Lru
-from gffs.sources.ewf.chunks import ChunkRun, Edges, Table, carve, first_chunk
+from gffs.sources.ewf.chunks import ChunkOffsets, ChunkRun, Table, carve, first_chunk
 from gffs.sources.ewf.sections import (
     CLOSING,
     DESCRIPTOR,
     E01,
     FILE_HEADER,
     Section,
-    is_summed,
+    passes_adler32,
     sections,
 )
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Source
 
 _MAX_CHUNK = 64 << 20
-_MOST_BODY_BYTES = 16 << 20
+_MAX_BODY_BYTES = 16 << 20
 _TEXTS = {"header": "case text", "header2": "case text", "xheader": "case text"}
 _TEXTS |= {"xhash": "stored hash"}
 _HASHES = {"hash": {"md5": (0, 16)}, "digest": {"md5": (0, 16), "sha1": (16, 36)}}
@@ -40,8 +40,8 @@ class Geometry:
 
 
 @dataclass
-class Statements:
-    """What the segments of a container say about the media."""
+class MediaInfo:
+    """The metadata of the media, collected from all segments."""
 
     geometry: Geometry | None = None
     digests: dict[str, str] = field(default_factory=dict)
@@ -50,14 +50,14 @@ class Statements:
 
 
 class Segment:
-    """It fills in `said`, and tells `on_flaw` of whatever is wrong with it."""
+    """Opening it adds its metadata to `info`, and reports any damage to `on_flaw`."""
 
-    def __init__(self, file: Source, said: Statements, on_flaw: Callable[[str], None]) -> None:
+    def __init__(self, file: Source, info: MediaInfo, on_flaw: Callable[[str], None]) -> None:
         self.file = file
-        self._said = said
+        self._info = info
         self._flaw = on_flaw
         self._tables: list[tuple[Table, range]] = []
-        header = read_boldly(file, 0, FILE_HEADER)
+        header = read_zero_filled(file, 0, FILE_HEADER)
         self.number = int.from_bytes(header[9:11], "little")
         self._sections = list(sections(file))
         last = self._sections[-1] if self._sections else None
@@ -69,142 +69,142 @@ class Segment:
         for section in self._sections:
             if section.kind is None:
                 on_flaw(f"the descriptor of its section at byte {section.at:,} is damaged")
-            elif section.end <= file.size and len(section.body) <= _MOST_BODY_BYTES:
-                self._take(section.kind, section)
+            elif section.end <= file.size and len(section.body) <= _MAX_BODY_BYTES:
+                self._parse_section(section.kind, section)
 
-    def _take(self, kind: str, section: Section) -> None:
+    def _parse_section(self, kind: str, section: Section) -> None:
         if kind not in ("volume", "disk", "data", "error2", *_HASHES, *_TEXTS):
             return
-        body = read_boldly(self.file, section.body.start, len(section.body))
+        body = read_zero_filled(self.file, section.body.start, len(section.body))
         if kind in _TEXTS:
             if not _inflates(body):
                 self._flaw(f"its {_TEXTS[kind]} is damaged")
         elif kind == "error2":
-            self._take_read_errors(body)
-        elif kind in _HASHES and not is_summed(body):
+            self._parse_read_errors(body)
+        elif kind in _HASHES and not passes_adler32(body):
             self._flaw("its stored hash is damaged")
         elif kind in _HASHES:
             values = {name: body[a:b] for name, (a, b) in _HASHES[kind].items()}
-            self._said.digests |= {name: each.hex() for name, each in values.items() if any(each)}
+            self._info.digests |= {name: each.hex() for name, each in values.items() if any(each)}
         elif geometry := _geometry(body):
-            self._said.geometry = self._said.geometry or geometry
+            self._info.geometry = self._info.geometry or geometry
         else:
             self._flaw("its description of the media is damaged")
 
-    def _take_read_errors(self, body: bytes) -> None:
+    def _parse_read_errors(self, body: bytes) -> None:
         count = int.from_bytes(body[:4], "little")
         entries = body[_ERROR_HEADER:][: 8 * count + 4]
-        is_whole = len(entries) == 8 * count + 4 and is_summed(entries)
-        if not is_summed(body[:_ERROR_HEADER]) or (count and not is_whole):
+        is_whole = len(entries) == 8 * count + 4 and passes_adler32(entries)
+        if not passes_adler32(body[:_ERROR_HEADER]) or (count and not is_whole):
             self._flaw("its list of read errors is damaged")
         elif count:
             pairs = struct.iter_unpack("<II", entries[:-4])
-            self._said.read_errors += [range(first, first + length) for first, length in pairs]
+            self._info.read_errors += [range(first, first + length) for first, length in pairs]
 
     def guess_chunk_size(self) -> int | None:
-        """For a container that has lost every description of its media."""
+        """For a container that has lost every volume, disk and data section."""
         for section in self._sections:
             if section.kind == "sectors":
-                start = read_boldly(self.file, section.body.start, 4 << 20)
+                start = read_zero_filled(self.file, section.body.start, 4 << 20)
                 with suppress(zlib.error):
                     return len(zlib.decompressobj().decompress(start, _MAX_CHUNK)) or None
-                return next(
-                    (n for n in (512 << s for s in range(14)) if is_summed(start[: n + 4])), None
-                )
+                sizes = (512 << shift for shift in range(14))
+                return next((size for size in sizes if passes_adler32(start[: size + 4])), None)
         return None
 
-    def _stretches(self) -> Iterator[tuple[Section, list[Table]]]:
-        """Each section that may hold chunks, with the sound copies of their table."""
-        holder: Section | None = None
+    def _chunk_sections(self) -> Iterator[tuple[Section, list[Table]]]:
+        """Each section that may hold chunks, with the valid copies of their table."""
+        payload: Section | None = None
         tables: list[Table] = []
-        is_closed = False  # whether a table's place has been passed
+        is_closed = False  # whether the table of these chunks has been passed
         for section in self._sections:
             if section.kind in ("table", "table2"):
                 table = Table.of(self.file, section)
                 if table is None:
                     self._flaw(f"its {section.kind} at byte {section.at:,} is damaged")
-                if section.kind == "table" and (holder is None or is_closed):
-                    if holder:
-                        yield holder, tables
-                    holder, tables = section, []
+                if section.kind == "table" and (payload is None or is_closed):
+                    if payload:
+                        yield payload, tables
+                    payload, tables = section, []
                 tables += [table] if table else []
                 is_closed = True
-            elif section.kind is None and holder and not is_closed and holder.kind == "sectors":
+            elif section.kind is None and payload and not is_closed and payload.kind == "sectors":
                 is_closed = True  # the table has lost its descriptor; its copy may follow
             elif section.kind is None and [section.end - section.at] == [
                 table.section.end - table.section.at for table in tables if not table.holds_chunks
             ]:
-                continue  # the copy has
+                continue  # table2 has lost its descriptor
             else:
-                if holder:
-                    yield holder, tables
-                holder = section if section.kind in ("sectors", None) else None
+                if payload:
+                    yield payload, tables
+                payload = section if section.kind in ("sectors", None) else None
                 tables, is_closed = [], False
-        if holder:
-            yield holder, tables
+        if payload:
+            yield payload, tables
 
-    def runs(self, chunk_size: int, cache: Lru[Edges]) -> Iterator[ChunkRun | None]:
+    def runs(self, chunk_size: int, cache: Lru[ChunkOffsets]) -> Iterator[ChunkRun | None]:
         """Its chunks in order, with None wherever an unknown number of them may be lost."""
         on_flaw = partial(self._flaw, "some of its chunks are damaged")
-        for holder, tables in self._stretches():
-            data = range(holder.body.start, holder.end)
+        for payload, tables in self._chunk_sections():
+            data = range(payload.body.start, payload.end)
             if tables and tables[0].holds_chunks:
                 data = range(tables[0].entries.stop, tables[0].section.end)
-            elif tables and holder.kind is None:
-                data = range(holder.at, holder.end)
+            elif tables and payload.kind is None:
+                data = range(payload.at, payload.end)
             if tables:
                 self._tables += [(table, data) for table in tables]
-                load = partial(self._edges, tables, data, chunk_size)
+                load = partial(self._load_offsets, tables, data, chunk_size)
                 yield ChunkRun(self.file, tables[0].count, chunk_size, load, cache, on_flaw)
             elif len(data) >= _SHORTEST_CHUNK:
                 data = range(data.start, min(data.stop, self.file.size))
-                edges, is_whole = carve(self.file, data, chunk_size)
+                offsets, is_whole = carve(self.file, data, chunk_size)
                 if (
-                    len(edges) <= 2
-                    and not holder.kind
+                    len(offsets) <= 2
+                    and not payload.kind
                     and (at := first_chunk(self.file, data, chunk_size))
                 ):
                     yield None
-                    edges, is_whole = carve(self.file, range(at, data.stop), chunk_size)
-                is_whole = is_whole and holder.end <= self.file.size
-                if holder.kind or len(edges) > 2:  # else it is a damaged section of another kind
-                    count = len(edges) - 1
-                    yield ChunkRun(self.file, count, chunk_size, edges.copy, cache, on_flaw)
+                    offsets, is_whole = carve(self.file, range(at, data.stop), chunk_size)
+                is_whole = is_whole and payload.end <= self.file.size
+                if payload.kind or len(offsets) > 2:  # else a damaged section of another kind
+                    count = len(offsets) - 1
+                    yield ChunkRun(self.file, count, chunk_size, offsets.copy, cache, on_flaw)
                 if not is_whole:
                     yield None
         if not self.closing:
             yield None
 
-    def _edges(self, tables: list[Table], data: range, chunk_size: int) -> Edges:
+    def _load_offsets(self, tables: list[Table], data: range, chunk_size: int) -> ChunkOffsets:
         for table in tables:
-            if table.count == tables[0].count and (edges := self._sound(table, data)) is not None:
-                return edges
-        # A stretch without a descriptor starts with one; the oldest entries may end in a checksum.
+            is_copy = table.count == tables[0].count
+            if is_copy and (offsets := self._read_table(table, data)) is not None:
+                return offsets
+        # The range may start with a damaged descriptor, or with the checksum of an s01 table.
         starts = data.start + DESCRIPTOR, data.start, data.start + 4
         carved = (carve(self.file, range(start, data.stop), chunk_size)[0] for start in starts)
         return max(carved, key=len)[: tables[0].count + 1]
 
-    def _sound(self, table: Table, data: range) -> Edges | None:
-        if (edges := table.edges(self.file, data)) is None:
+    def _read_table(self, table: Table, data: range) -> ChunkOffsets | None:
+        if (offsets := table.chunk_offsets(self.file, data)) is None:
             self._flaw(f"its {table.section.kind} at byte {table.section.at:,} is damaged")
-        return edges
+        return offsets
 
     def check(self) -> None:
         """Reads both copies of each table, of which a read needs only one."""
         for table, data in self._tables:
-            self._sound(table, data)
+            self._read_table(table, data)
 
 
 def _inflates(body: bytes) -> bool:
     with suppress(zlib.error):
         inflater = zlib.decompressobj()
-        inflater.decompress(body, _MOST_BODY_BYTES)
+        inflater.decompress(body, _MAX_BODY_BYTES)
         return inflater.eof
     return False
 
 
 def _geometry(body: bytes) -> Geometry | None:
-    if len(body) < 28 or not is_summed(body):
+    if len(body) < 28 or not passes_adler32(body):
         return None
     per_chunk, sector, sectors = struct.unpack_from("<8xIIQ" if len(body) > 94 else "<8xIII", body)
     is_sane = 0 < per_chunk * sector <= _MAX_CHUNK and sectors * sector < 1 << 62

@@ -1,4 +1,4 @@
-"""The media in a row of segments, of which any may be damaged or lost."""
+"""The media in a set of EWF segments, of which any may be damaged or lost."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -7,21 +7,21 @@ from itertools import accumulate, islice, pairwise
 
 from gffs.errors import InputError
 from gffs.lru import Lru
-from gffs.sources.ewf.chunks import Edges
+from gffs.sources.ewf.chunks import ChunkOffsets
 from gffs.sources.ewf.ex01 import Ex01Segment
 from gffs.sources.ewf.names import is_segment_name, present_segments, segment_names
 from gffs.sources.ewf.sections import EX01, SIGNATURES, closing_kind, has_sections
-from gffs.sources.ewf.segment import Segment, Statements
+from gffs.sources.ewf.segment import MediaInfo, Segment
 from gffs.sources.extent_map import ExtentMap
 from gffs.sources.locations import base_name, exists, open_file, shown
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Cells, Flaws, Original, Segments, Source
 from gffs.text import counted
 
 _USUAL_CHUNK = 32 << 10
 
 
-class _Island(ExtentMap):
+class _Fragment(ExtentMap):
     """Runs of chunks that are known to be contiguous, but whose offset in the media is not."""
 
     def __init__(self, name: str, segment: int, starts_segment: bool) -> None:
@@ -35,25 +35,28 @@ class _Island(ExtentMap):
         self.add(self.size - run.size, run.size, run)
 
 
-def _closes(location: str, uncached: bool) -> bool:
-    with open_file(location, uncached=uncached) as file:
-        return closing_kind(file) == "done"
+def _find_segments(location: str, uncached: bool) -> dict[int, str]:
+    def is_last(name: str) -> bool:
+        with open_file(name, uncached=uncached) as file:
+            return closing_kind(file) == "done"
+
+    return present_segments(location, is_last)
 
 
 def _is_first(location: str, uncached: bool) -> bool:
-    """A name such as .img would pass for that of a late segment."""
+    """Goes by the header, since a name such as .img also fits a late segment."""
     with open_file(location, uncached=uncached) as file:
-        head = read_boldly(file, 0, 14)
+        head = read_zero_filled(file, 0, 14)
     return head[12 if head.startswith(EX01) else 9 :][:2] == b"\1\0"
 
 
 def is_ewf(file: Source) -> bool:
-    return read_boldly(file, 0, 8) in SIGNATURES or has_sections(file)
+    return read_zero_filled(file, 0, 8) in SIGNATURES or has_sections(file)
 
 
-def has_ewf_beside(location: str, uncached: bool) -> bool:
-    """Whether one of the first segments that go with this name is there, and is one."""
-    for name in islice(present_segments(location, partial(_closes, uncached=uncached)).values(), 3):
+def has_ewf_sibling(location: str, uncached: bool) -> bool:
+    """Whether one of the first segments of this name's set exists and is an EWF file."""
+    for name in islice(_find_segments(location, uncached).values(), 3):
         with open_file(name, uncached=uncached) as file:
             if is_ewf(file):
                 return True
@@ -67,7 +70,7 @@ class EwfSource(ExtentMap):
     flaws: Flaws
 
     def __init__(self, location: str, uncached: bool = False) -> None:
-        names = present_segments(location, partial(_closes, uncached=uncached))
+        names = _find_segments(location, uncached)
         is_stray = location not in names.values() and exists(location)
         if (
             not names
@@ -77,7 +80,7 @@ class EwfSource(ExtentMap):
             names = {1: location}
         self._location = location
         self.flaws = Flaws()
-        self._said = said = Statements()
+        self._info = info = MediaInfo()
         parts = {
             n: open_file(name, keep_open=False, uncached=uncached) for n, name in names.items()
         }
@@ -89,53 +92,53 @@ class EwfSource(ExtentMap):
         self.kind = f"EWF container in {counted(len(names), 'segment')}"
         if len(names) > 1:
             self.kind += f", {base_name(first.name)} to {base_name(last.name)}"
-        self.stored_digests = said.digests
+        self.stored_digests = info.digests
         guesses = (each.guess_chunk_size() for each in self._segments.values())
         self._chunk = (
-            said.geometry.chunk if said.geometry else next(filter(None, guesses), _USUAL_CHUNK)
+            info.geometry.chunk if info.geometry else next(filter(None, guesses), _USUAL_CHUNK)
         )
         self._lengths: Counter[int] = Counter()
-        self._islands = list(self._find_islands())
+        self._fragments = list(self._find_fragments())
         self._note_lost_segments()
-        self.size = said.geometry.size if said.geometry else sum(i.size for i in self._islands)
+        self.size = info.geometry.size if info.geometry else sum(i.size for i in self._fragments)
         self._place(None)
-        sector = said.geometry.sector if said.geometry else 512
-        self.unacquired = [range(e.start * sector, e.stop * sector) for e in said.read_errors]
+        sector = info.geometry.sector if info.geometry else 512
+        self.unacquired = [range(e.start * sector, e.stop * sector) for e in info.read_errors]
         if len(names) > 1:
             ends = [min(end, self.size) for end in accumulate(self._lengths.values(), initial=0)]
             self.segments = Segments.of(1, (end - start for start, end in pairwise(ends)))
 
     def _opened(self, parts: dict[int, Source]) -> dict[int, Segment | Ex01Segment]:
-        is_ex01 = any(read_boldly(part, 0, 8) == EX01 for part in islice(parts.values(), 3))
+        is_ex01 = any(read_zero_filled(part, 0, 8) == EX01 for part in islice(parts.values(), 3))
         segments: dict[int, Segment | Ex01Segment] = {}
         first = None
         for number, part in parts.items():
             on_flaw = partial(self.flaws.add, part.name)
             if is_ex01:
-                segments[number] = opened = Ex01Segment(part, self._said, on_flaw, first)
+                segments[number] = opened = Ex01Segment(part, self._info, on_flaw, first)
                 first = first or opened
             else:
-                segments[number] = Segment(part, self._said, on_flaw)
+                segments[number] = Segment(part, self._info, on_flaw)
         return segments
 
-    def _find_islands(self) -> Iterator[_Island]:
-        cache: Lru[Edges] = Lru(16 << 20)
-        island = None
+    def _find_fragments(self) -> Iterator[_Fragment]:
+        cache: Lru[ChunkOffsets] = Lru(16 << 20)
+        fragment = None
         for number, segment in self._segments.items():
             self._lengths[number] = 0
             if segment.number != number:
                 self.flaws.add(segment.file.name, f"it calls itself segment {segment.number}")
-            island, at_start = island if number - 1 in self._segments else None, True
+            fragment, at_start = fragment if number - 1 in self._segments else None, True
             for run in segment.runs(self._chunk, cache):
                 if run is None:
-                    island, at_start = None, False
+                    fragment, at_start = None, False
                 elif run.size > 0:
-                    if island is None:
-                        island = _Island(self.name, number, at_start)
-                        yield island
-                    island.append(run)
+                    if fragment is None:
+                        fragment = _Fragment(self.name, number, at_start)
+                        yield fragment
+                    fragment.append(run)
                     self._lengths[number] += run.size
-        self._is_closed = island is not None and segment.closing == "done"
+        self._is_closed = fragment is not None and segment.closing == "done"
 
     def _note_lost_segments(self) -> None:
         last = max(self._segments)
@@ -153,7 +156,7 @@ class EwfSource(ExtentMap):
                 )
 
     def fit(self, original: Original) -> None:
-        if not self._said.geometry:
+        if not self._info.geometry:
             self.size = original.size
         self._place(original)
 
@@ -162,32 +165,32 @@ class EwfSource(ExtentMap):
         end = -(-self.size // self._chunk) * self._chunk
         recorded = self._recorded_starts(original)
         self._extents = []
-        behind, usual = sum(each.size for each in self._islands), max(self._lengths.values())
+        remaining, usual = sum(each.size for each in self._fragments), max(self._lengths.values())
         low, last = 0, 1
-        for island in self._islands:
-            room = range(low, max(low, end - behind) + self._chunk, self._chunk)
-            behind -= island.size
-            is_first = island is self._islands[0] and island.segment == 1 and island.starts_segment
+        for fragment in self._fragments:
+            candidates = range(low, max(low, end - remaining) + self._chunk, self._chunk)
+            remaining -= fragment.size
+            is_leading = fragment is self._fragments[0] and fragment.segment == 1
             start: int | None = None
-            if is_first:
+            if is_leading and fragment.starts_segment:
                 start = 0
-            elif len(room) == 1 or self._ends_the_media(island):
-                start = room[-1]
+            elif len(candidates) == 1 or self._ends_the_media(fragment):
+                start = candidates[-1]
             elif original:
-                lost = sum(n not in self._segments for n in range(last, island.segment))
-                noted = recorded.get(island.segment) if island.starts_segment else None
-                start = _locate(original.cells, island, room, low + lost * usual, noted)
-            if start is None and island is self._islands[0] and island.segment == 1:
+                lost = sum(n not in self._segments for n in range(last, fragment.segment))
+                noted = recorded.get(fragment.segment) if fragment.starts_segment else None
+                start = _locate(original.cells, fragment, candidates, low + lost * usual, noted)
+            if start is None and is_leading:
                 start = 0
             if start is not None:
-                self.add(start, island.size, island)
-                low, last = start + island.size, island.segment
+                self.add(start, fragment.size, fragment)
+                low, last = start + fragment.size, fragment.segment
 
-    def _ends_the_media(self, island: _Island) -> bool:
-        return self._is_closed and island is self._islands[-1] and self.size > 0
+    def _ends_the_media(self, fragment: _Fragment) -> bool:
+        return self._is_closed and fragment is self._fragments[-1] and self.size > 0
 
     def _recorded_starts(self, original: Original | None) -> dict[int, int]:
-        """Those of the segments at sealing, if they agree with the segments that are there."""
+        """Where each segment started at sealing, if the notes agree with the present ones."""
         if not (original and original.segments):
             return {}
         sizes = original.segments.each_size()
@@ -208,9 +211,9 @@ class EwfSource(ExtentMap):
                 "use a complete copy, or acquire the media again"
             )
         self.flaws.require_none("use a sound copy")
-        if self.gaps(self.size) or not self._said.geometry:
+        if self.gaps(self.size) or not self._info.geometry:
             raise InputError(f"{self.name}: chunks of this container are lost; use another copy")
-        if not self.size and self._islands:
+        if not self.size and self._fragments:
             raise InputError(f"{self.name}: the container is unfinished; acquire the media again")
 
     def close(self) -> None:
@@ -220,13 +223,13 @@ class EwfSource(ExtentMap):
 
 
 def _locate(
-    cells: Cells, island: _Island, room: range, likeliest: int, noted: int | None
+    cells: Cells, fragment: _Fragment, candidates: range, likeliest: int, noted: int | None
 ) -> int | None:
     """The start that the cells find. The one in the notes serves only if they cannot."""
-    if (found := cells.locate(island, room, likeliest)) is not None:
+    if (found := cells.locate(fragment, candidates, likeliest)) is not None:
         return found
-    is_possible = noted is not None and noted in room
-    return noted if is_possible and cells.bears_out(island, noted or 0) is not False else None
+    is_possible = noted is not None and noted in candidates
+    return noted if is_possible and cells.bears_out(fragment, noted or 0) is not False else None
 
 
 def _in_stated_order(by_name: dict[int, Segment | Ex01Segment]) -> dict[int, Segment | Ex01Segment]:

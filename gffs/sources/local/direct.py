@@ -1,4 +1,4 @@
-"""Reads that reach the medium, past the page cache."""
+"""Reads that bypass the page cache: O_DIRECT, or dropping the cached pages first."""
 
 import ctypes
 import errno
@@ -69,7 +69,7 @@ def _is_in_memory(fd: int) -> bool:
 def _has_cached_pages(fd: int) -> bool:
     """False also where the kernel does not tell."""
     size, mincore = os.fstat(fd).st_size, ctypes.CDLL(None).mincore
-    if os.fstat(fd).st_uid != os.geteuid() and os.geteuid():  # others are told "all of it"
+    if os.fstat(fd).st_uid != os.geteuid() and os.geteuid():  # mincore tells other users nothing
         return False
     with unless_shortage(OSError, ValueError):
         for start in range(0, size, _MAPPED_AT_ONCE):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 
-_BULK = 256 << 10  # more than a cell; the ends of a lane's chunk are shorter than the other pieces
+_BULK = 256 << 10  # bytes: more than a span, and less than the short pieces of a parity pass
 _SLOW = 1e9  # bytes a second: no spinning disk reaches it, and the page cache does
 _READS_AFTER_A_SLOW_ONE = 32  # the kernel's read-ahead makes many of them quick
 
@@ -23,7 +23,7 @@ def _is_solid_state(device: int) -> bool:
 
 
 class Turns:
-    """Bulk reads go one at a time, in the order of their asking, which a plain lock would not keep.
+    """A FIFO lock for bulk reads. A plain lock would not keep them in order.
 
     Small reads never wait. Nor does any while the source is quick, or on a solid-state disk.
     """

@@ -12,11 +12,11 @@ from contextlib import contextmanager, suppress
 from gffs.errors import InputError, Outage, cause, shortage_behind, unless_shortage, warn
 from gffs.sources.local.direct import empty_cache, read_medium
 from gffs.sources.local.disk_queue import Turns
-from gffs.sources.outages import Fault, Kind, Neighbours, Retries
+from gffs.sources.outages import Fault, Kind, OpenSegments, Retries
 from gffs.sources.source import Missing, Source, Unreadable
 
 _BLKSSZGET = 0x1268  # <linux/fs.h>: the logical sector size
-_PLACES_ASKED = 16
+_PROBED_OFFSETS = 16
 
 _GONE = {
     *(errno.ENOTCONN, errno.ECONNABORTED, errno.ECONNREFUSED, errno.ECONNRESET, errno.ESHUTDOWN),
@@ -36,8 +36,7 @@ def open_read_only(path: str, flags: int = 0) -> int:
 
 
 def is_outage(error: OSError) -> bool:
-    """Whether an error in looking a file up says that its storage is not there, or that
-    gffs lacks the means to ask."""
+    """Whether an error of stat or open means offline storage or a shortage of resources."""
     if shortage_behind(error):
         return True
     return error.errno in _GONE or error.errno in (errno.EIO, errno.ETIMEDOUT)
@@ -115,16 +114,16 @@ class RawSource(Source):
         except OSError as error:
             if shortage_behind(error):
                 raise _fault(error) from error
-            if error.errno not in _GONE | _LOCKED and self._rest_answers():
+            if error.errno not in _GONE | _LOCKED and self._storage_is_online():
                 # The storage may have come back just now. And the page cache fails a whole page
                 # for one bad sector, where direct I/O reaches the others.
                 is_absent = isinstance(error, FileNotFoundError)
-                if (is_absent or len(out) <= mmap.PAGESIZE) and self._gives(offset, out):
+                if (is_absent or len(out) <= mmap.PAGESIZE) and self._try_direct(offset, out):
                     return
                 if is_absent:
                     raise Missing(self.name, range(offset, offset + len(out))) from None
                 raise Unreadable(self.name, cause(error)) from error
-            if not (self._reopen() and self._gives(offset, out)):
+            if not (self._reopen() and self._try_direct(offset, out)):
                 raise _fault(error) from error
 
     def _fill(self, offset: int, out: memoryview, uncached: bool) -> None:
@@ -143,7 +142,7 @@ class RawSource(Source):
                 self._last_good = offset
                 offset, out = offset + count, out[count:]
 
-    def _gives(self, offset: int, out: memoryview) -> bool:
+    def _try_direct(self, offset: int, out: memoryview) -> bool:
         try:
             self._fill(offset, out, uncached=True)
         except Missing:
@@ -154,21 +153,22 @@ class RawSource(Source):
             return False
         return True
 
-    def _answers(self) -> bool:
-        """Whether the medium gives any sector of this file. A hole would come without it."""
-        spread = [self.size * place // _PLACES_ASKED for place in range(_PLACES_ASKED)]
+    def _has_readable_sector(self) -> bool:
+        """Probes sectors across the file. Holes are skipped, since they need no I/O."""
+        spread = [self.size * place // _PROBED_OFFSETS for place in range(_PROBED_OFFSETS)]
         places = dict.fromkeys([self._last_good or 0, self.size - 1, *spread])
         byte = memoryview(bytearray(1))
-        return any(at >= 0 and not self.is_hole(at, 1) and self._gives(at, byte) for at in places)
-
-    def _rest_answers(self) -> bool:
-        return self._answers() or any(
-            other._answers() for other in _SEGMENTS.of(self._folder, self, lambda each: each._path)
+        return any(
+            at >= 0 and not self.is_hole(at, 1) and self._try_direct(at, byte) for at in places
         )
 
+    def _storage_is_online(self) -> bool:
+        others = _SEGMENTS.of(self._folder, self, lambda each: each._path)
+        return any(file._has_readable_sector() for file in (self, *others))
+
     def _reopen(self) -> bool:
-        """A file system that has come back knows no old descriptor. The number stays the same,
-        since the C loader holds it. A device's name may have gone to another disk."""
+        """A remounted file system invalidates old descriptors. The number stays the same, since the
+        C loader holds it. A device is not reopened, since its name may now be another disk's."""
         if self._fd is None or self.sector_size:
             return False
         with suppress(OSError):
@@ -204,7 +204,7 @@ class RawSource(Source):
     def stamp(self) -> object:
         """A device has none: its node's times say nothing of the disk."""
         if not self.sector_size:
-            with suppress(OSError):  # an outage is no change
+            with suppress(OSError):  # an outage does not count as a change
                 status = os.stat(self._path if self._fd is None else self._fd)
                 self._stamp = status.st_size, status.st_mtime_ns, status.st_ctime_ns
         return self._stamp
@@ -215,7 +215,7 @@ class RawSource(Source):
             os.close(fd)
 
 
-_SEGMENTS: Neighbours[RawSource] = Neighbours()
+_SEGMENTS: OpenSegments[RawSource] = OpenSegments()
 
 
 def _fault(error: OSError) -> Fault:

@@ -1,4 +1,4 @@
-"""The name of a file as its folder spells it."""
+"""The letter case of a file name, on file systems that ignore case."""
 
 import os
 import unicodedata

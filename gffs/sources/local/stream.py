@@ -63,7 +63,7 @@ class StreamSource(Source):
             out = out[count:]
 
     def rest(self, limit: int) -> bytes | None:
-        """All that is still to come; None if that is more than `limit` bytes."""
+        """Reads to the end of the stream; None if that is more than `limit` bytes."""
         start, content = self.size, bytearray()
         while len(content) <= limit:
             piece = bytearray(1 << 16)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from string import ascii_lowercase, ascii_uppercase, digits
 
 HEX = digits + "abcdef"
-# These would pass for a segment far down an alphabetic set.
-ORDINARY = {"dd", "gz", "xz", "md", "aff", "bak", "bin", "csv", "img", "iso", "log", "raw", "txt"}
+# Common extensions, which would be mistaken for a late segment of a lettered set.
+EXTENSIONS = {"dd", "gz", "xz", "md", "aff", "bak", "bin", "csv", "img", "iso", "log", "raw", "txt"}
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The files beside a file: from a listing, or by asking for likely names where there is none."""
+"""The folder of a local or remote file, and its listing."""
 
 import os
 from contextlib import suppress
@@ -11,7 +11,7 @@ from gffs.sources.urls import is_web, local_path
 
 @dataclass(frozen=True)
 class Folder:
-    """The place of a file, as what stands before and after its name."""
+    """What precedes a file name in a location, and the query that follows it in a URL."""
 
     prefix: str
     query: str = ""

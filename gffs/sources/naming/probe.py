@@ -3,25 +3,25 @@
 from string import digits
 
 from gffs.sources.locations import exists
-from gffs.sources.naming.counters import HEX, ORDINARY, Scheme, counters
+from gffs.sources.naming.counters import EXTENSIONS, HEX, Scheme, counters
 from gffs.sources.naming.folders import Folder
-from gffs.sources.naming.series import likely_kin
+from gffs.sources.naming.series import likely_related_names
 
-_PATIENCE = 3  # names asked for in vain before a counter is given up
-_PATIENCE_IN_A_SET = 32
+_MAX_MISSES = 3  # absent names in a row, after which a counter is given up
+_MAX_MISSES_IN_A_SET = 32
 
 
 def sibling_names(folder: Folder, name: str) -> list[str]:
     """The names in the folder, or at least those that may be of one set with `name`."""
     if (listed := folder.listing()) is not None:
         return listed
-    probe = _Inquiry(folder)
-    found = probe.around(name)
+    probe = SegmentProbe(folder)
+    found = probe.siblings_of(name)
     return [] if found and probe.matches_any_name(name) else found
 
 
-class _Inquiry:
-    """Asks for names one by one, and for none twice."""
+class SegmentProbe:
+    """Tests likely names for existence, with one request for each name."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
@@ -36,24 +36,24 @@ class _Inquiry:
         """Some servers answer every request with success."""
         return self._has(f"{name}.no-such-part")
 
-    def around(self, name: str) -> list[str]:
+    def siblings_of(self, name: str) -> list[str]:
         self._answers[name] = True
-        for start in [name, *filter(self._has, likely_kin(name))]:
+        for start in [name, *filter(self._has, likely_related_names(name))]:
             for scheme, counter in counters(start.lower()):
-                if _worth_asking(scheme, counter) and not self._follow(scheme, start, counter):
+                if _is_worth_probing(scheme, counter) and not self._follow(scheme, start, counter):
                     return []
-            for likely in likely_kin(start):
+            for likely in likely_related_names(start):
                 self._has(likely)
         return [each for each, there in self._answers.items() if there and each != name]
 
     def _follow(self, scheme: Scheme, name: str, counter: str) -> bool:
-        """Counts up from the start and from `name`. False if the server answers to anything."""
+        """Counts up from the start and from `name`. False if the server matches any name."""
         own, found = scheme.number(counter) or 0, 0
-        for number in (0, max(0, own - _PATIENCE)):
+        for number in (0, max(0, own - _MAX_MISSES)):
             misses = 0
-            while misses < (_PATIENCE_IN_A_SET if found else _PATIENCE + 1):
+            while misses < (_MAX_MISSES_IN_A_SET if found else _MAX_MISSES + 1):
                 spellings = _spellings(scheme, name, number)
-                if any(map(self._has, spellings if misses < _PATIENCE else spellings[:1])):
+                if any(map(self._has, spellings if misses < _MAX_MISSES else spellings[:1])):
                     misses = 0
                     if number != own:
                         found += 1
@@ -65,12 +65,12 @@ class _Inquiry:
         return True
 
 
-def _worth_asking(scheme: Scheme, counter: str) -> bool:
+def _is_worth_probing(scheme: Scheme, counter: str) -> bool:
     if scheme.symbols == digits:
         return True
     if scheme.symbols == HEX:
         return len(counter) > 1 and counter[0] == "0" and not scheme.stem[-1:].isdigit()
-    return len(counter) > 1 and set(counter[:-1]) == {"a"} and counter not in ORDINARY
+    return len(counter) > 1 and set(counter[:-1]) == {"a"} and counter not in EXTENSIONS
 
 
 def _spellings(scheme: Scheme, name: str, number: int) -> list[str]:

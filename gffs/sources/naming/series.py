@@ -6,14 +6,14 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from string import ascii_lowercase, digits
 
-from gffs.sources.naming.counters import HEX, ORDINARY, Scheme, counters
+from gffs.sources.naming.counters import EXTENSIONS, HEX, Scheme, counters
 
 _RAW = r"\.(?:dd|raw|img|image|bin|iso|dmg)"
 _PART = r"(?:part|chunk|seg|segment|vol|split|piece)"
 _DMG_PARTS = ".dmgpart"
 
 # Sets whose first or last file has no counter: the names of one set, around the stem they share.
-_KIN = (
+_RELATED_NAMES = (
     r"(.*?)(?:\.\d{3,}\.dmgpart|\.dmg)",
     r"(.*)\.(?:zip|z\d{2,}|zipx|zx\d{2,})",
     r"(.*?)(?:\.part\d+)?\.(?:rar|[r-t]\d\d)",
@@ -44,7 +44,7 @@ _SECOND = {
     ".gho": ("001.ghs",),
     ".isz": (".i01",),
 }
-_NEVER_ALONE = r".*(?:\.dmgpart|-[sf]\d{3}\.vmdk|\.z\d\d|\.part\d+\.rar|\.ghs|\.swm|\.avhdx?)"
+_ALWAYS_A_PART = r".*(?:\.dmgpart|-[sf]\d{3}\.vmdk|\.z\d\d|\.part\d+\.rar|\.ghs|\.swm|\.avhdx?)"
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Series:
         return first <= self.scheme.latest_start and max(self.names) - first < len(self.names)
 
     @property
-    def of_a_splitter(self) -> bool:
+    def is_splitter_output(self) -> bool:
         """Whether only a tool that cuts one file into parts would name files like this."""
         stem, width, ending = self.scheme.stem, self.scheme.width, self.scheme.ending
         if width < 2 or not re.fullmatch(rf"|{_RAW}|\.{_PART}|{_DMG_PARTS}", ending):
@@ -73,10 +73,10 @@ class Series:
         return 0 in self.names and bool(self.scheme.letters or marked or not ending)
 
     @property
-    def says_parts(self) -> bool:
-        """Whether the names speak of parts, whatever the sizes."""
+    def names_suggest_parts(self) -> bool:
+        """Whether the names alone suggest parts of one image, whatever the sizes."""
         stem, ending = self.scheme.stem, self.scheme.ending
-        if self.of_a_splitter or re.fullmatch(rf"x|.*(?:{_RAW}|{_PART})[._-]?", stem):
+        if self.is_splitter_output or re.fullmatch(rf"x|.*(?:{_RAW}|{_PART})[._-]?", stem):
             return True
         if self.scheme.width > 1 and not ending:  # .E01, .L01, .z01 and their like
             return re.fullmatch(r".*\.[a-z]{0,2}", stem) is not None
@@ -90,7 +90,7 @@ class Series:
 
 
 def _numbered(scheme: Scheme, name: str, counted: dict[str, str]) -> dict[int, str]:
-    """By number. Where two spellings have a number in common, they are two sets."""
+    """The names by number. Two letter cases that share a number are two separate sets."""
     stem, ending = len(scheme.stem), len(scheme.ending)
     spellings: dict[tuple[str, str, bool], dict[int, str]] = {}
     for each in sorted(counted, key=lambda each: (each != name, each)):
@@ -105,11 +105,11 @@ def _numbered(scheme: Scheme, name: str, counted: dict[str, str]) -> dict[int, s
 
 
 def _without_words(scheme: Scheme, names: dict[int, str], name: str) -> dict[int, str]:
-    """Any word is a number in letters. Those count that start a row, or stand next to another."""
+    """Drops plain words, which parse as counters too. Early and consecutive values stay."""
 
     def counts(number: int) -> bool:
         word = names[number][len(scheme.stem) :][: scheme.width].lower()
-        if word in ORDINARY:
+        if word in EXTENSIONS:
             return number - 1 in names and number - 2 in names
         early = scheme.width > 1 and number < 26 and (0 in names or names[number] == name)
         return early or number - 1 in names or number + 1 in names
@@ -136,10 +136,11 @@ def _series(seen: Scheme, name: str, names: Collection[str]) -> Iterator[Series]
 
 def _dmg_series(name: str, names: Collection[str]) -> Iterator[Series]:
     """NAME.dmg is followed by NAME.002.dmgpart."""
-    if match := re.fullmatch(_KIN[0], name.lower(), re.DOTALL):
+    if match := re.fullmatch(_RELATED_NAMES[0], name.lower(), re.DOTALL):
         scheme = Scheme(f"{match[1]}.", 3, digits, _DMG_PARTS)
         counted = {
-            each: each[len(scheme.stem) : -len(_DMG_PARTS)] or "001" for each in kin(name, names)
+            each: each[len(scheme.stem) : -len(_DMG_PARTS)] or "001"
+            for each in related_names(name, names)
         }
         yield Series(scheme, _numbered(scheme, name, counted | {name: counted.get(name, "001")}))
 
@@ -152,30 +153,30 @@ def series_of(name: str, names: Collection[str]) -> list[Series]:
         found += _series(seen, name, names)
     return sorted(
         (series for series in found if len(series.names) > 1),
-        key=lambda s: (-len(s.names), not s.unbroken, not s.of_a_splitter, max(s.names)),
+        key=lambda s: (-len(s.names), not s.unbroken, not s.is_splitter_output, max(s.names)),
     )
 
 
-def kin(name: str, names: Collection[str]) -> list[str]:
+def related_names(name: str, names: Collection[str]) -> list[str]:
     """The files that an archiver or a hypervisor would have made with `name`, and itself."""
     found = set()
-    for form in _KIN:
+    for form in _RELATED_NAMES:
         shape = re.compile(form, re.DOTALL)
         if own := shape.fullmatch(name.lower()):
             matches = {each: shape.fullmatch(each.lower()) for each in {name, *names}}
             found |= {each for each, match in matches.items() if match and match[1] == own[1]}
-    # Two formats of one disk, such as .vhd and .vhdx, are no set.
+    # Two formats of one disk, such as .vhd and .vhdx, are not a set.
     shared = os.path.commonprefix([each.lower() for each in found])  # noqa: RUF071 (no paths)
     marked = any(re.search(r"\d|-", each[len(shared) :]) for each in found)
     return sorted(found, key=str.lower) if marked or name.lower().endswith(".dmgpart") else []
 
 
-def never_alone(name: str) -> bool:
-    return re.fullmatch(_NEVER_ALONE, name.lower(), re.DOTALL) is not None
+def is_always_a_part(name: str) -> bool:
+    return re.fullmatch(_ALWAYS_A_PART, name.lower(), re.DOTALL) is not None
 
 
-def likely_kin(name: str) -> list[str]:
-    """Names to ask for where a folder cannot be listed."""
+def likely_related_names(name: str) -> list[str]:
+    """Names to probe where a folder cannot be listed."""
     stem, dot, extension = name.rpartition(".")
     likely = [stem + ending for ending in _SECOND.get(dot + extension.lower(), ())]
     for first, seconds in _SECOND.items():

@@ -39,8 +39,8 @@ class Replaced(Fault):
 
 
 @dataclass(frozen=True)
-class Answer:
-    """A server's refusal."""
+class ErrorResponse:
+    """The status and the details of an HTTP error."""
 
     status: int
     code: str = ""
@@ -48,15 +48,15 @@ class Answer:
     retry_after: float | None = None
 
     @classmethod
-    def of(cls, status: int, headers: Mapping[str, str], code: str = "") -> "Answer":
+    def of(cls, status: int, headers: Mapping[str, str], code: str = "") -> "ErrorResponse":
         lower = {name.lower(): value for name, value in headers.items()}
         code = code or lower.get("x-ms-error-code", "")
         code = code if re.fullmatch(r"[A-Za-z.]{1,40}", code) else ""
         return cls(status, code, _retry_after(lower))
 
 
-class Refusal(Exception):
-    def __init__(self, answer: Answer) -> None:
+class HttpError(Exception):
+    def __init__(self, answer: ErrorResponse) -> None:
         self.answer = answer
 
 
@@ -79,9 +79,9 @@ def _chain(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__ or error.__context__
 
 
-def answer_in(error: BaseException) -> Answer | None:
+def answer_in(error: BaseException) -> ErrorResponse | None:
     for link in _chain(error):
-        if isinstance(link, Refusal):
+        if isinstance(link, HttpError):
             return link.answer
         status, headers, code = getattr(link, "status", None), getattr(link, "headers", None), ""
         if isinstance(response := getattr(link, "response", None), dict):
@@ -89,7 +89,7 @@ def answer_in(error: BaseException) -> Answer | None:
             status, headers = about.get("HTTPStatusCode"), about.get("HTTPHeaders")
             code = response.get("Error", {}).get("Code") or ""
         if isinstance(status, int) and status >= 300:
-            return Answer.of(status, headers or {}, code)
+            return ErrorResponse.of(status, headers or {}, code)
     return None
 
 
@@ -97,33 +97,33 @@ def mentions(error: BaseException, *words: str) -> bool:
     return any(word in type(link).__name__ for link in _chain(error) for word in words)
 
 
-def _of_answer(answer: Answer) -> Fault:
+def _fault_of(answer: ErrorResponse) -> Fault:
     status, code = answer.status, answer.code
-    said = f"the server answered with status {status}" + (f" {code}" if code else "")
+    status_text = f"the server answered with status {status}" + (f" {code}" if code else "")
     if code in _ARCHIVED:
         cause = "it is archived in a cold storage class, such as Glacier"
         return Fault(Kind.REFUSED, cause, "restore it, and try again")
     if code in _EXPIRED:
-        return Fault(Kind.REFUSED, f"the credentials have expired ({said})", "renew them")
+        return Fault(Kind.REFUSED, f"the credentials have expired ({status_text})", "renew them")
     is_busy = status in (408, 429, 502, 503, 504, 509) or status >= 520 or code in _BUSY
     if is_busy or answer.retry_after is not None:
-        return Fault(Kind.BUSY, said, retry_after=answer.retry_after)
+        return Fault(Kind.BUSY, status_text, retry_after=answer.retry_after)
     if status in (404, 410):
         return Absent(is_bucket=code == "NoSuchBucket")
     if status in (401, 403, 407) or code in _DENIED:
-        return Denied(said)
+        return Denied(status_text)
     if status in (412, 416):
         return Replaced()
     if status < 500 or status in (501, 507):
-        return Fault(Kind.REFUSED, said, "check the URL, the credentials and the store")
-    return Fault(Kind.FAILED, said)
+        return Fault(Kind.REFUSED, status_text, "check the URL, the credentials and the store")
+    return Fault(Kind.FAILED, status_text)
 
 
 def diagnose(error: Exception) -> Fault:
     if isinstance(error, Fault):
         return error
     if answer := answer_in(error):
-        return _of_answer(answer)
+        return _fault_of(answer)
     if mentions(error, "NoCredentials", "PartialCredentials"):
         return Denied("no credentials were found")
     if mentions(error, "Credential", "SSOToken", "TokenRetrieval"):

@@ -37,7 +37,7 @@ def _place(url: str) -> str:
 
 def linked_paths(content: bytes, urls: Sequence[str]) -> set[str] | None:
     """What a page links to below its own folder, with a slash at the end of each folder. None if
-    it is no listing, such as a welcome or login page.
+    it is not a listing, such as a welcome or login page.
 
     `urls` are the folder's: the one that answered, and any that was redirected to it.
     """

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from gffs.sources.outages import timeout
-from gffs.sources.remote.errors import Answer, Refusal, Replaced, answer_in
+from gffs.sources.remote.errors import ErrorResponse, HttpError, Replaced, answer_in
 from gffs.sources.urls import is_s3, is_web
 
 T = TypeVar("T")
@@ -22,7 +22,7 @@ class RangeIgnored(Exception):
 
 @dataclass(frozen=True)
 class Identity:
-    """What a server says about the present content of a file. It may say nothing."""
+    """The size and the validators of a remote file. A server may omit any of them."""
 
     size: int | None = None
     etag: str | None = None
@@ -30,7 +30,7 @@ class Identity:
     modified: str | None = None
 
     def differs_from(self, other: "Identity") -> bool:
-        """The time counts only where there is nothing better."""
+        """The version and the time are compared only if an ETag is lacking."""
         tags = [each.etag and each.etag.removeprefix("W/").strip('"') for each in (self, other)]
         pairs: list[tuple[object, object]] = [(self.size, other.size), (tags[0], tags[1])]
         if not all(tags):
@@ -91,8 +91,8 @@ async def _check_response(response: Any) -> None:
             body = await response.content.read(2048)
         response.close()
         code = re.search(rb"<Code>(\w+)</Code>", body)
-        raise Refusal(
-            Answer.of(response.status, response.headers, code[1].decode() if code else "")
+        raise HttpError(
+            ErrorResponse.of(response.status, response.headers, code[1].decode() if code else "")
         )
 
 
@@ -123,12 +123,12 @@ class WebClient(Client):
 
     @staticmethod
     def _identity(response: Any) -> Identity:
-        said = response.headers
-        size = _whole_size(said.get("Content-Range"))
-        if response.status == 200 and said.get("Content-Encoding", "") in ("", "identity"):
+        headers = response.headers
+        size = _whole_size(headers.get("Content-Range"))
+        if response.status == 200 and headers.get("Content-Encoding", "") in ("", "identity"):
             size = response.content_length
-        version = said.get("x-amz-version-id") or said.get("x-goog-generation")
-        return Identity(size, said.get("ETag") or None, version, said.get("Last-Modified"))
+        version = headers.get("x-amz-version-id") or headers.get("x-goog-generation")
+        return Identity(size, headers.get("ETag") or None, version, headers.get("Last-Modified"))
 
     def head(self) -> Identity:
         async def ask(method: str) -> Identity:
@@ -139,8 +139,8 @@ class WebClient(Client):
             try:
                 if (identity := await ask("HEAD")).size is not None:
                     return identity
-            except Refusal as refusal:
-                if refusal.answer.status not in _HEAD_IS_NOT_SERVED:
+            except HttpError as error:
+                if error.answer.status not in _HEAD_IS_NOT_SERVED:
                     raise
             return await ask("GET")
 
@@ -194,20 +194,21 @@ class S3Client(Client):
         return await self.fs._call_s3(method, self.fs.kwargs, **self._object | fields)
 
     @staticmethod
-    def _identity(said: Any, size: int | None) -> Identity:
-        version = said.get("VersionId") if said.get("VersionId") != "null" else None
-        return Identity(size, said.get("ETag") or None, version, _text(said.get("LastModified")))
+    def _identity(response: Any, size: int | None) -> Identity:
+        version = response.get("VersionId") if response.get("VersionId") != "null" else None
+        etag, modified = _text(response.get("ETag")), _text(response.get("LastModified"))
+        return Identity(size, etag, version, modified)
 
     def head(self) -> Identity:
         if not self._object["Key"]:
             raise IsADirectoryError
         try:
-            said = self.request("head_object")
+            response = self.request("head_object")
         except Exception as error:
             if (answer := answer_in(error)) and answer.status == 400:
                 self.get(range(1), Identity())  # only an answer with a body names the cause
             raise
-        return self._identity(said, said["ContentLength"])
+        return self._identity(response, response["ContentLength"])
 
     def is_listed(self) -> bool:
         key = self._object["Key"]
@@ -221,15 +222,15 @@ class S3Client(Client):
             fields["IfMatch"] = pinned.etag
 
         async def request() -> bytes:
-            said = await self.call("get_object", **fields)
+            response = await self.call("get_object", **fields)
             try:
-                _check_range(part, said.get("ContentRange"), said.get("ContentLength"))
-                found = self._identity(said, _whole_size(said.get("ContentRange")))
+                _check_range(part, response.get("ContentRange"), response.get("ContentLength"))
+                found = self._identity(response, _whole_size(response.get("ContentRange")))
                 if found.differs_from(pinned):
                     raise Replaced
-                return bytes(await said["Body"].read())
+                return bytes(await response["Body"].read())
             finally:
-                said["Body"].close()
+                response["Body"].close()
 
         return self.run(request)
 

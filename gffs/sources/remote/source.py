@@ -3,11 +3,12 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 from urllib.parse import unquote
 
 from gffs.errors import InputError, Outage, missing_extra
-from gffs.sources.outages import BadRange, Fault, Kind, Neighbours, Retries, retry_window
+from gffs.sources.outages import BadRange, Fault, Kind, OpenSegments, Retries, retry_window
 from gffs.sources.remote.errors import Absent, Denied, diagnose, mentions
 from gffs.sources.remote.protocols import Identity, RangeIgnored, S3Client, client_for
 from gffs.sources.source import Missing, Source, Unreadable
@@ -38,7 +39,7 @@ class Store:
             if not version or "&" in version:
                 raise InputError(f"{self.name}: give one version after ?versionId= and no more")
             self.name += f"?versionId={version}"
-        retry_window(Kind.SILENT)  # a setting that is no use should show now, not in an outage
+        retry_window(Kind.SILENT)  # reports an invalid setting now, not during an outage
         try:
             self.client = client_for(url, version and unquote(version))
         except ImportError:
@@ -58,7 +59,7 @@ class Store:
         )
 
     def once(self, request: Callable[[], T]) -> T:
-        """One attempt, whose failure is a Fault, or an InputError if the URL is of no use."""
+        """One attempt, whose failure is a Fault, or an InputError if the URL is unusable."""
         try:
             return request()
         except InputError:
@@ -137,8 +138,8 @@ class RemoteSource(Source):
         self._require_within(offset, out)
         try:
             if out:
-                retries = self._store.retries
-                out[:] = retries.run(lambda: self._attempt(part), lambda: self._rest_answers(part))
+                is_online = partial(self._storage_is_online, part)
+                out[:] = self._store.retries.run(partial(self._attempt, part), is_online)
         except BadRange as error:
             raise Unreadable(self.name, str(error), local=False) from None
 
@@ -146,7 +147,7 @@ class RemoteSource(Source):
         try:
             return self._fetch(part)
         except Absent:
-            if self._neighbour_answers(1):
+            if self._set_is_readable(1):
                 raise Missing(self.name, range(self.size)) from None
             raise
 
@@ -161,11 +162,11 @@ class RemoteSource(Source):
         self._last_good = part.start
         return data
 
-    def _rest_answers(self, failed: range) -> bool:
-        return self._answers(len(failed), failed) or self._neighbour_answers(len(failed))
+    def _storage_is_online(self, failed: range) -> bool:
+        return self._has_readable_range(len(failed), failed) or self._set_is_readable(len(failed))
 
-    def _answers(self, length: int, failed: range = range(0)) -> bool:
-        """Asks for as many bytes elsewhere: a line that drops long transfers damages no sector."""
+    def _has_readable_range(self, length: int, failed: range = range(0)) -> bool:
+        """Reads `length` bytes elsewhere: a link that drops long transfers is an outage."""
         last = max(0, self.size - length)
         starts = [0, last, last // 2] if self._last_good is None else [self._last_good, 0, last]
         parts = [range(start, min(start + length, self.size)) for start in starts]
@@ -180,16 +181,16 @@ class RemoteSource(Source):
                     break
         return False
 
-    def _neighbour_answers(self, length: int) -> bool:
+    def _set_is_readable(self, length: int) -> bool:
         others = _SEGMENTS.of(self._folder, self, lambda each: each.name)
-        return any(other._answers(length) for other in others[:1] + others[1:][-1:])
+        return any(other._has_readable_range(length) for other in others[:1] + others[1:][-1:])
 
     def stamp(self) -> object:
-        """Asks the server, once. An outage is no change."""
-        if self._stamp is not None and not self._store.retries.is_resting:
+        """Asks the server, once. An outage does not count as a change."""
+        if self._stamp is not None and not self._store.retries.is_backing_off:
             with suppress(Fault, InputError):
                 self._stamp = self._store.once(self._store.client.head).stamp or self._stamp
         return self._stamp
 
 
-_SEGMENTS: Neighbours[RemoteSource] = Neighbours()
+_SEGMENTS: OpenSegments[RemoteSource] = OpenSegments()

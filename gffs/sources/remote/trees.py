@@ -10,7 +10,7 @@ from typing import Any
 from gffs.errors import InputError
 from gffs.sources.outages import Fault
 from gffs.sources.remote.index_pages import linked_paths
-from gffs.sources.remote.protocols import Identity, S3Client, WebClient
+from gffs.sources.remote.protocols import S3Client, WebClient
 from gffs.sources.remote.source import Store
 from gffs.sources.walk import Entry, EntryKind, walk
 
@@ -32,13 +32,6 @@ def _succeeds(store: Store, request: Callable[[], object]) -> bool:
     with suppress(Fault, InputError):
         store.once(request)
         return True
-    return False
-
-
-def gives_a_byte(url: str) -> bool:
-    with suppress(InputError):
-        store = Store(url)
-        return _succeeds(store, lambda: store.client.get(range(1), Identity()))
     return False
 
 

@@ -1,6 +1,6 @@
 """Works out where the segments of a split image belong, once some are lost, cut short or grown.
 
-The sizes of the files and the matrix's notes each propose a cut, and the sealed cells judge them.
+The file sizes and the matrix's notes each suggest a layout, which is checked against the cells.
 A wrong place cannot pass for intact, but it would quarantine sectors that are.
 """
 
@@ -15,8 +15,8 @@ from gffs.sources.source import MAX_SEGMENTS, Original, Source
 Layout = dict[int, range]
 """For each segment that has a place, the bytes of the image that it may fill."""
 
-_MOST_COMPARED = 16  # segments at which two layouts are held against the cells
-_MOST_UNFOUND = 8  # segments that fit nowhere, after which it is some other image
+_MAX_COMPARED = 16  # segments at which two layouts are checked against the cells
+_MAX_UNFOUND = 8  # segments that fit nowhere, after which it is some other image
 _SECTOR = 512
 
 
@@ -40,7 +40,7 @@ def _layout_of(first: int, cut: Sequence[int]) -> Layout:
     return dict(enumerate(places, first))
 
 
-def _even_cut(sizes: Mapping[int, int], firsts: Sequence[int], size: int) -> Layout | None:
+def _even_layout(sizes: Mapping[int, int], firsts: Sequence[int], size: int) -> Layout | None:
     """The cut into equal segments that agrees best with the files; None if they are uneven."""
     highest, cuts = max(sizes), []
     for first in firsts:
@@ -69,7 +69,7 @@ def sealed_layout(
 ) -> Layout:
     """`firsts` are the numbers that the set may start at. `joined` reads `parts` in a layout."""
     sizes = {number: part.size for number, part in parts.items()}
-    layout = _even_cut(sizes, firsts, original.size) or end_to_end(sizes)
+    layout = _even_layout(sizes, firsts, original.size) or end_to_end(sizes)
     segments = original.segments
     noted = _layout_of(segments.first, segments.each_size()) if segments else {}
     if noted and sum(map(len, noted.values())) == original.size:
@@ -81,27 +81,27 @@ def sealed_layout(
 
 
 def _disputed_offsets(one: Layout, other: Layout, sizes: Mapping[int, int], size: int) -> list[int]:
-    """The two ends of what each layout makes of some segments on which they disagree."""
+    """The first and last offsets, in each layout, of a sample of the segments that differ."""
     held = [
         {n: place[: sizes[n]] for n, place in each.items() if n in sizes} for each in (one, other)
     ]
     disputed = [number for number in sizes if held[0].get(number) != held[1].get(number)]
-    sample = disputed[:: max(1, -(-len(disputed) // _MOST_COMPARED))]
+    sample = disputed[:: max(1, -(-len(disputed) // _MAX_COMPARED))]
     places = [place for number in sample for each in held if (place := each.get(number))]
     return [offset for place in places for offset in (place[0], place[-1]) if offset < size]
 
 
-def _refuted(numbers: Sequence[int], bears_out: Callable[[int], bool | None]) -> Iterator[int]:
-    """Those that are not where they were put. Between two that are, the others are too."""
+def _misplaced(numbers: Sequence[int], bears_out: Callable[[int], bool | None]) -> Iterator[int]:
+    """The misplaced segments, by bisection: all between two that match are taken to match."""
     if len(numbers) <= 2:
         yield from (number for number in numbers if bears_out(number) is False)
     elif not (bears_out(numbers[0]) and bears_out(numbers[-1])):
-        yield from _refuted(numbers[: len(numbers) // 2], bears_out)
-        yield from _refuted(numbers[len(numbers) // 2 :], bears_out)
+        yield from _misplaced(numbers[: len(numbers) // 2], bears_out)
+        yield from _misplaced(numbers[len(numbers) // 2 :], bears_out)
 
 
 def _corrected(proposed: Layout, parts: Mapping[int, Source], original: Original) -> Layout:
-    """Moves each segment that the cells refute, or that has no place, to where they find it."""
+    """Moves each misplaced or unplaced segment to the offset at which the cells match it."""
 
     @cache
     def bears_out(number: int) -> bool | None:
@@ -110,11 +110,11 @@ def _corrected(proposed: Layout, parts: Mapping[int, Source], original: Original
 
     found: Layout = {}
     unfound = 0
-    for number in _refuted(list(parts), bears_out):
+    for number in _misplaced(list(parts), bears_out):
         start = _find(number, parts, proposed | found, original)
         if start is not None:
             found[number] = range(start, min(start + parts[number].size, original.size))
-        elif (unfound := unfound + 1) == _MOST_UNFOUND:
+        elif (unfound := unfound + 1) == _MAX_UNFOUND:
             break
     taken = Intervals.of((place.start, place.stop) for place in found.values())
     kept = {

@@ -8,11 +8,11 @@ from dataclasses import replace
 from string import ascii_lowercase, ascii_uppercase
 
 from gffs.sources.locations import exists, split_query
-from gffs.sources.naming.counters import HEX, ORDINARY, Scheme, counters
+from gffs.sources.naming.counters import EXTENSIONS, HEX, Scheme, counters
 from gffs.sources.source import MAX_SEGMENTS
 from gffs.sources.urls import local_path
 
-_FAR = 64  # a letter suffix this far past the last segment belongs to some other file
+_MAX_GAP = 64  # a letter suffix this far past the last segment belongs to some other file
 _PROBES_PAST_A_GAP = 8
 
 
@@ -23,7 +23,7 @@ def find_segments(location: str) -> tuple[Scheme, dict[int, str]] | None:
     if not suffixes:
         return None
     seen, suffix = suffixes[0]
-    ordinary = suffix.lower() in ORDINARY
+    ordinary = suffix.lower() in EXTENSIONS
     if ordinary and local_path(location) is None:
         return None  # every look would cost a request
     if (scheme := next(_schemes(replace(seen, ending=query), suffix), None)) is None:
@@ -32,7 +32,7 @@ def find_segments(location: str) -> tuple[Scheme, dict[int, str]] | None:
     if not found or number is None:
         return None
     # The name of a lost segment stands for its set. An unrelated file stands for itself.
-    lost = not (ordinary or number > max(found) + _FAR or number in found or exists(location))
+    lost = not (ordinary or number > max(found) + _MAX_GAP or number in found or exists(location))
     return (scheme, found) if number in found or lost else None
 
 
@@ -101,7 +101,7 @@ def _without_strays(scheme: Scheme, numbers: list[int]) -> dict[int, str]:
     for number in numbers:
         gap, name = number - next(reversed(kept), -1) - 1, scheme.name(number)
         suffix = split_query(name)[0][len(scheme.stem) :]
-        far = gap >= (_FAR if scheme.letters else MAX_SEGMENTS)
-        if not (far or (gap and suffix.lower() in ORDINARY)):
+        far = gap >= (_MAX_GAP if scheme.letters else MAX_SEGMENTS)
+        if not (far or (gap and suffix.lower() in EXTENSIONS)):
             kept[number] = name
     return kept

@@ -1,4 +1,4 @@
-"""The backing chain of a virtual disk. Each file is vetted here, before qemu sees any of them."""
+"""The backing chain of a virtual disk. Each file is checked here, before qemu sees any of them."""
 
 import os
 
@@ -8,11 +8,11 @@ from gffs.sources.sectors import read_head_and_tail
 from gffs.sources.source import Source
 from gffs.sources.virtual import dmg, qcow, vdi, vhd, vhdx, vmdk
 from gffs.sources.virtual.layer import Extent, Layer, Parent, Refused
-from gffs.sources.virtual.names import Folder
+from gffs.sources.virtual.names import DiskFolder
 from gffs.sources.virtual.tables import SECTOR
 from gffs.text import printable
 
-_DEEPEST = 64
+_MAX_DEPTH = 64
 _SINGLE_FILE_FORMATS = {
     "vpc": vhd.describe,
     "vhdx": vhdx.describe,
@@ -28,19 +28,19 @@ _OTHER_FORMATS = {
 
 def read_chain(path: str, format_: str, uncached: bool) -> list[Layer]:
     """The layers from the top down. A lost parent is replaced by a layer that is all lost."""
-    folder = Folder(path)
+    folder = DiskFolder(path)
     top = RawSource(os.path.realpath(path), keep_open=False, uncached=uncached)
     layers = [_describe(top, format_, folder)]
     while (child := layers[-1]).parent and child.is_readable:
         layers.append(_parent_layer(child, child.parent, folder))
-        if len(layers) > _DEEPEST:
+        if len(layers) > _MAX_DEPTH:
             raise Refused(
-                layers[0].file, f"its backing chain loops, or has more than {_DEEPEST} files"
+                layers[0].file, f"its backing chain loops, or has more than {_MAX_DEPTH} files"
             )
     return layers
 
 
-def _describe(file: Source, format_: str, folder: Folder) -> Layer:
+def _describe(file: Source, format_: str, folder: DiskFolder) -> Layer:
     if format_ in ("qcow", "qcow2"):
         return qcow.describe(file, folder)
     if format_ == "vmdk":
@@ -62,7 +62,7 @@ def _detect_format(file: Source) -> str:
     return virtual_format(head, tail) or "raw"
 
 
-def _parent_layer(child: Layer, parent: Parent, folder: Folder) -> Layer:
+def _parent_layer(child: Layer, parent: Parent, folder: DiskFolder) -> Layer:
     if not parent.names:
         child.add_flaw("it holds the changes to a parent, and does not name that parent")
         return _lost_parent(child)

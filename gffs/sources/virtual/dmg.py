@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from gffs.intervals import Interval, Intervals
 from gffs.sources.containers import is_encrypted_dmg
-from gffs.sources.sectors import read_boldly, read_head_and_tail
+from gffs.sources.sectors import read_head_and_tail, read_zero_filled
 from gffs.sources.source import Source
 from gffs.sources.virtual.layer import Layer, Refused
 from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR, read_fields
@@ -30,7 +30,7 @@ def describe(file: Source) -> Layer:
     signature, data_offset, segments = read_fields(file, ">4s20xQ28xI", trailer)
     (sectors,) = read_fields(file, ">Q", trailer + 492)
     if signature != b"koly" or sectors * SECTOR >= LARGEST_DISK:
-        return layer.give_up("its DMG trailer is damaged")
+        return layer.mark_unreadable("its DMG trailer is damaged")
     if segments > 1:
         problem = f"it is one of the {segments:,} segments of a DMG, which qemu cannot join"
         raise Refused(file, problem, CONVERT_IT)
@@ -41,7 +41,7 @@ def describe(file: Source) -> Layer:
         for chunk in _check_chunks(layer, table, data_offset, trailer)
     ]
     if not listed:
-        return layer.give_up("it has no block table that can be read")
+        return layer.mark_unreadable("it has no block table that can be read")
     covered = Intervals.of(listed)
     if covered.total != sum(stop - start for start, stop in listed):
         layer.add_flaw("its block tables list some sectors twice")
@@ -57,7 +57,7 @@ def _block_tables(file: Source, trailer: int) -> Iterator[bytes]:
     """Like qemu, this prefers the resource fork, and takes every table whatever its key."""
     fork_offset, fork_length = read_fields(file, ">QQ", trailer + 40)
     if fork_length:
-        fork = read_boldly(file, fork_offset, min(fork_length, _LARGEST_TABLES))
+        fork = read_zero_filled(file, fork_offset, min(fork_length, _LARGEST_TABLES))
         offset = int.from_bytes(fork[:4])
         end = min(len(fork), offset + int.from_bytes(fork[8:12]))
         while offset < end and (length := int.from_bytes(fork[offset : offset + 4])):
@@ -65,7 +65,7 @@ def _block_tables(file: Source, trailer: int) -> Iterator[bytes]:
             offset += 4 + length
         return
     plist_offset, plist_length = read_fields(file, ">QQ", trailer + 216)
-    plist = read_boldly(file, plist_offset, min(plist_length, _LARGEST_TABLES))
+    plist = read_zero_filled(file, plist_offset, min(plist_length, _LARGEST_TABLES))
     for encoded in re.findall(rb"<data>([^<]*)</data>", plist):
         with suppress(binascii.Error):  # its sectors are then found to be left out
             yield binascii.a2b_base64(encoded)

@@ -1,4 +1,4 @@
-"""What gffs itself has found out about one file of a backing chain."""
+"""What the headers and tables say about one file of a backing chain."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -64,7 +64,7 @@ class Layer:
     flaws: Flaws = field(default_factory=Flaws)
     """Damage. It prevents sealing, and every report lists it."""
     doubts: Flaws = field(default_factory=Flaws)
-    """What prevents sealing, but is only a warning where a matrix judges the disk."""
+    """Problems that prevent sealing, but are only warnings when the disk is verified."""
     notices: list[str] = field(default_factory=list)
     """Warnings that prevent nothing."""
     snapshots: int = 0
@@ -73,7 +73,7 @@ class Layer:
     needs_padding: bool = False
     """Whether its tables point past its end, for which some drivers refuse the whole file."""
     refusal_if_rejected: Refused | None = None
-    """The true cause, should qemu not open it."""
+    """The error to raise if qemu cannot open it."""
     optional_compressions: dict[str, list[int]] = field(default_factory=dict)
     """For each compression that only some builds of qemu have, offsets on the disk that use it."""
     has_data_file: bool = False
@@ -98,7 +98,7 @@ class Layer:
     def add_missing(self, path: str, role: str) -> None:
         self.flaws.add(path, f"this {role} is missing", "put it there")
 
-    def give_up(self, text: str, remedy: str = USE_A_SOUND_COPY) -> "Layer":
+    def mark_unreadable(self, text: str, remedy: str = USE_A_SOUND_COPY) -> "Layer":
         self.add_flaw(text, remedy)
         self.is_readable = False
         return self

@@ -15,8 +15,8 @@ _WINDOWS_PATH = re.compile(r"[A-Za-z]:/|.*\\")
 _DATASTORE_PATH = re.compile(r"\[[^]]*\] ")
 
 
-class Folder:
-    """The folder of the file that the user named, with all that lies below it."""
+class DiskFolder:
+    """The folder of the file that the user named, with its subfolders."""
 
     def __init__(self, path: str) -> None:
         self._root = os.path.join(os.path.dirname(os.path.realpath(path)), "")
@@ -50,7 +50,7 @@ class Folder:
         path = os.path.realpath(os.path.join(folder, name))
         is_inside = path.startswith(self._root)
         if is_inside and exists(path):
-            return self._vetted(owner, name, path), False
+            return self._checked(owner, name, path), False
         is_foreign = bool(_WINDOWS_PATH.match(name) or _DATASTORE_PATH.match(name))
         if ":" in name.partition("/")[0] and not is_foreign:
             raise _refusal(owner, name, "is a URL")
@@ -64,13 +64,13 @@ class Folder:
         # copy of the folder keeps.
         if exists(path) and not (os.path.isabs(name) and exists(beside) and beside != owner.name):
             raise _refusal(owner, name, "lies outside its folder")
-        return self._vetted(owner, name, beside), True
+        return self._checked(owner, name, beside), True
 
-    def _vetted(self, owner: Source, name: str, path: str) -> str:
+    def _checked(self, owner: Source, name: str, path: str) -> str:
         if not path.startswith(self._root):
             raise _refusal(owner, name, "lies outside its folder")
         if exists(path) and not os.path.isfile(path):
-            raise _refusal(owner, name, "is no regular file")
+            raise _refusal(owner, name, "is not a regular file")
         return path
 
 

@@ -10,7 +10,7 @@ _FIXED_NEWSTYLE_WITHOUT_PADDING = 3
 _EXPORT_NAME = 1
 _REQUEST = struct.Struct(">IHHQQI")
 _REQUEST_MAGIC, _REPLY_MAGIC = 0x25609513, 0x67446698
-_SERVER_TROUBLE = {12: "it is out of memory", 108: "it is shutting down"}
+_SERVER_ERRORS = {12: "it is out of memory", 108: "it is shutting down"}
 
 
 class ReadFailed(Exception):
@@ -27,7 +27,7 @@ class Connection:
             limit = struct.pack("ll", _SILENCE_SECONDS, 0)  # Python's own would undo MSG_WAITALL
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, limit)
             if self._take(18)[:16] != b"NBDMAGIC" + _OPTION:
-                raise ConnectionError("it is no NBD server")
+                raise ConnectionError("it is not an NBD server")
             flags = struct.pack(">I", _FIXED_NEWSTYLE_WITHOUT_PADDING)
             self._send(flags + _OPTION + struct.pack(">II", _EXPORT_NAME, 0))
             self.size = int.from_bytes(self._take(10)[:8])
@@ -54,9 +54,9 @@ class Connection:
             self._send(_REQUEST.pack(_REQUEST_MAGIC, 0, 0, 0, offset + at, len(part)))
             magic, error = struct.unpack(">II8x", self._take(16))
             if magic != _REPLY_MAGIC:
-                raise ConnectionError("its answer makes no sense")
-            if error in _SERVER_TROUBLE:
-                raise ConnectionError(_SERVER_TROUBLE[error])
+                raise ConnectionError("its reply has a bad magic number")
+            if error in _SERVER_ERRORS:
+                raise ConnectionError(_SERVER_ERRORS[error])
             if error:
                 raise ReadFailed
             self._fill(part)

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from gffs.intervals import Interval
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Source
 from gffs.sources.virtual.layer import Layer, Parent, Refused
-from gffs.sources.virtual.names import Folder
+from gffs.sources.virtual.names import DiskFolder
 from gffs.sources.virtual.tables import (
     LARGEST_DISK,
     SECTOR,
@@ -32,18 +32,18 @@ _LONGEST_NAME = 1023
 _BAD_HEADER = "its qcow header is damaged"
 
 
-def describe(file: Source, folder: Folder) -> Layer:
+def describe(file: Source, folder: DiskFolder) -> Layer:
     magic, version, name_offset, name_length = read_fields(file, ">4sIQI")
     layer = Layer(file, "qcow" if version == 1 else "qcow2")
     if magic != b"QFI\xfb":
-        return layer.give_up(_BAD_HEADER)
+        return layer.mark_unreadable(_BAD_HEADER)
     if version not in (1, 2, 3):
         raise Refused(file, f"it is a qcow of version {version}, which is not read")
     if read_fields(file, ">I", 36 if version == 1 else 32)[0]:
         raise Refused(file, "it is encrypted", "decrypt a copy of it with `qemu-img convert`")
     extensions = {} if version == 1 else _header_extensions(file, version, name_offset)
     if name_offset and name_length:
-        name = read_boldly(file, name_offset, min(name_length, _LONGEST_NAME))
+        name = read_zero_filled(file, name_offset, min(name_length, _LONGEST_NAME))
         format_ = extensions.get(_BACKING_FORMAT, b"").decode("latin-1") or None
         layer.parent = Parent((os.fsdecode(name),) if name else (), format_)
     if version == 1:
@@ -61,7 +61,7 @@ def describe(file: Source, folder: Folder) -> Layer:
 
 def _header_extensions(file: Source, version: int, name_offset: int) -> dict[int, bytes]:
     cluster_size = 1 << min(read_fields(file, ">I", 20)[0], 21)
-    header = read_boldly(file, 0, min(name_offset or cluster_size, cluster_size))
+    header = read_zero_filled(file, 0, min(name_offset or cluster_size, cluster_size))
     offset = read_fields(file, ">I", 100)[0] if version == 3 else 72
     extensions = {}
     while kind := int.from_bytes(header[offset : offset + 4]):
@@ -71,7 +71,7 @@ def _header_extensions(file: Source, version: int, name_offset: int) -> dict[int
     return extensions
 
 
-def _find_data_file(layer: Layer, name: bytes | None, folder: Folder) -> None:
+def _find_data_file(layer: Layer, name: bytes | None, folder: DiskFolder) -> None:
     if not name:
         raise Refused(layer.file, "its data lies in an external data file that it does not name")
     layer.has_data_file = True
@@ -82,7 +82,7 @@ def _find_data_file(layer: Layer, name: bytes | None, folder: Folder) -> None:
 def _describe_version_1(layer: Layer) -> Layer:
     size, cluster_bits, l2_bits, l1_offset = read_fields(layer.file, ">QBB6xQ", 24)
     if not (9 <= cluster_bits <= 16 and 6 <= l2_bits <= 13 and size < LARGEST_DISK):
-        return layer.give_up(_BAD_HEADER)
+        return layer.mark_unreadable(_BAD_HEADER)
     layer.size = size
     lost = _lost_in_version_1(layer.file, size, cluster_bits, 1 << l2_bits, l1_offset)
     layer.add_cut_if_lost(layer.file, lost)
@@ -111,7 +111,7 @@ def _describe_version_2(layer: Layer, has_subclusters: bool) -> Layer:
     file = layer.file
     cluster_bits, size, l1_size, l1_offset = read_fields(file, ">IQ4xIQ", 20)
     if not (9 <= cluster_bits <= 21 and size < LARGEST_DISK):
-        return layer.give_up(_BAD_HEADER)
+        return layer.mark_unreadable(_BAD_HEADER)
     layer.size = size
     cluster_size, entry_words = 1 << cluster_bits, 2 if has_subclusters else 1
     l2_size = cluster_size // 8 // entry_words

@@ -24,7 +24,7 @@ _START_SECONDS = 60
 _MAP_SECONDS = 600
 _PADDED_BYTES = 1 << 46
 _CANNOT_OPEN = "Failed to blk_new_open"
-_NOT_THE_IMAGES_FAULT = (
+_HOST_FAILURES = (
     *map(os.strerror, (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.ENOSPC)),
     *map(os.strerror, (errno.EACCES, errno.ENOENT, errno.ENOTCONN, errno.ESTALE, errno.ENOLCK)),
     *("Unknown driver", "not whitelisted", "Failed to get", "Failed to lock", "allocate"),
@@ -32,7 +32,7 @@ _NOT_THE_IMAGES_FAULT = (
 
 
 class Rejected(Exception):
-    """qemu makes no sense of the container. The message is its own."""
+    """qemu cannot parse the container. The message is qemu's."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,8 +81,8 @@ class Qemu:
         with self._staged() as (_, image):
             done = _qemu_img("map", "--output=json", image)
             if done.returncode:
-                if _is_own_trouble(done.returncode, os.fsdecode(done.stderr)):
-                    raise ChildProcessError(_last_words(done.returncode, os.fsdecode(done.stderr)))
+                if _is_host_failure(done.returncode, os.fsdecode(done.stderr)):
+                    raise ChildProcessError(_error_text(done.returncode, os.fsdecode(done.stderr)))
                 return []
             return [
                 Allocation(row["start"], row["start"] + row["length"], row["depth"], row["zero"])
@@ -140,18 +140,18 @@ class _Server:
         self._idle: SimpleQueue[Connection] = SimpleQueue()
         self._connections = 0
         limits = ["--read-only", f"--shared={_CONNECTIONS}"]
-        with tempfile.TemporaryFile() as complaints:
+        with tempfile.TemporaryFile() as stderr:
             self._process = subprocess.Popen(
                 ["qemu-nbd", *limits, f"--socket={socket}", image],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
-                stderr=complaints,
+                stderr=stderr,
                 start_new_session=True,
             )
             try:
                 if not self._connect(socket):
-                    complaints.seek(0)
-                    raise _failure(self._process.returncode, os.fsdecode(complaints.read()))
+                    stderr.seek(0)
+                    raise _failure(self._process.returncode, os.fsdecode(stderr.read()))
             except BaseException:
                 self.stop()
                 raise
@@ -200,19 +200,19 @@ def _qemu_img(*arguments: str) -> subprocess.CompletedProcess[bytes]:
     )
 
 
-def _is_own_trouble(status: int, complaint: str) -> bool:
+def _is_host_failure(status: int, stderr: str) -> bool:
     """qemu exits with 1 for a bad image, but also when it lacks a resource."""
-    return status != 1 or any(text in complaint for text in _NOT_THE_IMAGES_FAULT)
+    return status != 1 or any(text in stderr for text in _HOST_FAILURES)
 
 
-def _last_words(status: int, complaint: str) -> str:
+def _error_text(status: int, stderr: str) -> str:
     if status < 0:
         return f"it was ended by signal {-status}"
-    words = complaint.strip().rpartition("}': ")[2].partition("\n")[0]
+    words = stderr.strip().rpartition("}': ")[2].partition("\n")[0]
     return words or f"it ended with status {status}"
 
 
-def _failure(status: int, complaint: str) -> Exception:
-    if _CANNOT_OPEN in complaint and not _is_own_trouble(status, complaint):
-        return Rejected(_last_words(status, complaint))
-    return ChildProcessError(_last_words(status, complaint))
+def _failure(status: int, stderr: str) -> Exception:
+    if _CANNOT_OPEN in stderr and not _is_host_failure(status, stderr):
+        return Rejected(_error_text(status, stderr))
+    return ChildProcessError(_error_text(status, stderr))

@@ -21,7 +21,7 @@ _CHUNKS_TRIED = 8
 
 
 class VirtualDisk(Source):
-    """One that qemu cannot open has nothing but missing bytes, and a flaw that says why.
+    """If qemu cannot open the disk, all its bytes are missing, and a flaw says why.
 
     Opening one warns of nothing, since the caller may only be trying it. `require_whole` and `fit`
     give the warnings.
@@ -44,7 +44,7 @@ class VirtualDisk(Source):
         if snapshots := sum(layer.snapshots for layer in layers):
             self.kind += f", without its {counted(snapshots, 'internal snapshot')}"
         self._notices = [notice for layer in layers for notice in layer.notices]
-        self.size, self._lost, self._held = 0, Intervals(), ~Intervals()
+        self.size, self._lost, self._allocated = 0, Intervals(), ~Intervals()
         self._qemu = self._start_qemu()
         if self._qemu:
             try:
@@ -95,10 +95,10 @@ class VirtualDisk(Source):
                     for start, stop in layer.lost
                     if start < self.size
                 )
-                hidden = Intervals.of((a.start, a.stop) for a in allocations if a.depth < depth)
-                self._lost |= lost - hidden
+                overridden = Intervals.of((a.start, a.stop) for a in allocations if a.depth < depth)
+                self._lost |= lost - overridden
         zeros = Intervals.of((a.start, a.stop) for a in allocations if a.is_zero)
-        self._held = (~zeros | self._lost).cut(0, LARGEST_DISK)
+        self._allocated = (~zeros | self._lost).cut(0, LARGEST_DISK)
 
     def _give_notices(self) -> None:
         while self._notices:
@@ -132,7 +132,7 @@ class VirtualDisk(Source):
         return [range(*gap) for gap in self._lost.cut(0, min(size, self.size))] + super().gaps(size)
 
     def is_hole(self, offset: int, length: int) -> bool:
-        return not self._held.touches(offset, offset + length)
+        return not self._allocated.touches(offset, offset + length)
 
     def read_into(self, offset: int, out: memoryview) -> None:
         self._require_within(offset, out)

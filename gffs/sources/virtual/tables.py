@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gffs.intervals import Interval
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Source
 from gffs.sources.virtual.layer import Refused
 
@@ -17,21 +17,21 @@ Mask = NDArray[np.bool_]
 
 SECTOR = 512
 LARGEST_DISK = 1 << 56
-_MOST_ENTRIES = 1 << 26
+_MAX_ENTRIES = 1 << 26
 
 
 def read_fields(file: Source, layout: str, offset: int = 0) -> tuple[Any, ...]:
     """Fields past the end of the file are zero."""
     size = struct.calcsize(layout)
-    return struct.unpack(layout, read_boldly(file, offset, size).ljust(size, b"\0"))
+    return struct.unpack(layout, read_zero_filled(file, offset, size).ljust(size, b"\0"))
 
 
 def read_table(file: Source, dtype: str, offset: int, count: int) -> Entries:
     """As many of the `count` entries as the file still has."""
     width = np.dtype(dtype).itemsize
-    if min(count, (file.size - offset) // width) > _MOST_ENTRIES:
+    if min(count, (file.size - offset) // width) > _MAX_ENTRIES:
         raise Refused(file, f"it has a table of {count:,} entries, which is too large to check")
-    data = read_boldly(file, offset, count * width)
+    data = read_zero_filled(file, offset, count * width)
     return np.frombuffer(data, dtype, len(data) // width).astype(np.int64)
 
 

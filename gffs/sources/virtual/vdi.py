@@ -17,7 +17,7 @@ def describe(file: Source) -> Layer:
     size, block_size, block_extra, blocks = read_fields(file, "<QIII", 368)
     (parent_uuids,) = read_fields(file, "32s", 424)
     if signature != _SIGNATURE or size >= LARGEST_DISK or file.size < SECTOR:
-        return layer.give_up("its VDI header is damaged")
+        return layer.mark_unreadable("its VDI header is damaged")
     if version != _VERSION:
         raise Refused(file, f"VDI version {version >> 16}.{version & 0xFFFF} is not read")
     if image_type in (_UNDO, _DIFFERENCING) or any(parent_uuids):

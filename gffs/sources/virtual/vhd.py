@@ -8,7 +8,7 @@ import math
 import struct
 from dataclasses import dataclass
 
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Source
 from gffs.sources.virtual.layer import MERGE_IT, Layer, Refused
 from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR, lost_blocks, read_fields, read_table
@@ -17,6 +17,7 @@ _COOKIE = b"conectix"
 _FIXED, _DYNAMIC, _DIFFERENCING = 2, 3, 4
 _UNUSED_ENTRY = 0xFFFFFFFF
 _BAD_FOOTER = "its VHD footer is damaged"
+_BAD_COPY = "the copy of the VHD footer at its start is damaged"
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class _Footer:
 
 
 def _read_footer(file: Source, offset: int) -> _Footer | None:
-    data = read_boldly(file, offset, SECTOR).ljust(SECTOR, b"\0")
+    data = read_zero_filled(file, offset, SECTOR).ljust(SECTOR, b"\0")
     if not data.startswith(_COOKIE):
         return None
     data_offset, size, disk_type, checksum = struct.unpack_from(">16xQ24xQ4xII", data)
@@ -55,7 +56,7 @@ def describe(file: Source) -> Layer:
     if footer and not copy and footer.disk_type not in (_DYNAMIC, _DIFFERENCING):
         return _describe_fixed(file, footer)
     if not (copy and copy.is_sound and copy.disk_type == _DYNAMIC):
-        return Layer(file, "vpc").give_up("the copy of the VHD footer at its start is damaged")
+        return Layer(file, "vpc").mark_unreadable(_BAD_COPY)
     return _describe_dynamic(file, copy, footer)
 
 
@@ -94,7 +95,7 @@ def _describe_dynamic(file: Source, copy: _Footer, footer: _Footer | None) -> La
         layer.add_flaw("its VHD footer and the copy at its start give different sizes")
     cookie, table_offset, entries, block_size = read_fields(file, ">8s8xQ4xII", copy.data_offset)
     if cookie != b"cxsparse" or block_size < SECTOR:
-        return layer.give_up("its dynamic disk header is damaged")
+        return layer.mark_unreadable("its dynamic disk header is damaged")
     if entries * block_size < size:
         layer.add_flaw("its block allocation table is too small for its disk")
         layer.options["force_size_calc"] = "chs"

@@ -9,7 +9,7 @@ from gffs.sources.virtual.layer import MERGE_IT, USE_A_COMPLETE_COPY, Layer, Ref
 from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR, lost_blocks, read_fields, read_table
 
 _HEADERS, _REGION_TABLE = (64 << 10, 128 << 10), 192 << 10
-_MOST_TABLE_ENTRIES = 2047
+_MAX_TABLE_ENTRIES = 2047
 _BAT = UUID("2dc27766-f623-4200-9d64-115e9bfd4a08")
 _METADATA = UUID("8b7ca206-4790-4b9a-b8fe-575f050f886e")
 _FILE_PARAMETERS = UUID("caa16737-fa36-4d43-b3b6-33f0aa44e76b")
@@ -32,8 +32,8 @@ def describe(file: Source) -> Layer:
     items = _read_metadata_table(layer, regions[_METADATA][0]) if _METADATA in regions else {}
     if _BAT not in regions or not items.keys() >= _NEEDED_ITEMS:
         if is_cut:
-            return layer.give_up("it is cut short", USE_A_COMPLETE_COPY)
-        return layer.give_up(_BAD_METADATA)
+            return layer.mark_unreadable("it is cut short", USE_A_COMPLETE_COPY)
+        return layer.mark_unreadable(_BAD_METADATA)
     block_size, flags = read_fields(file, "<II", items[_FILE_PARAMETERS])
     (size,) = read_fields(file, "<Q", items[_DISK_SIZE])
     (sector_size,) = read_fields(file, "<I", items[_LOGICAL_SECTOR_SIZE])
@@ -43,7 +43,7 @@ def describe(file: Source) -> Layer:
     if sector_size == 4096:
         raise Refused(file, "it has logical sectors of 4,096 bytes, which qemu cannot read")
     if sector_size != SECTOR or not 1 << 20 <= block_size <= 1 << 28 or size >= LARGEST_DISK:
-        return layer.give_up(_BAD_METADATA)
+        return layer.mark_unreadable(_BAD_METADATA)
     layer.size = size
     if _has_open_log(file):
         layer.refusal_if_rejected = Refused(
@@ -59,7 +59,7 @@ def _read_regions(file: Source) -> dict[UUID, tuple[int, int]]:
     """The offset and the length of the two regions that hold the disk."""
     signature, count = read_fields(file, "<4s4xI", _REGION_TABLE)
     regions = {}
-    for number in range(min(count, _MOST_TABLE_ENTRIES) if signature == b"regi" else 0):
+    for number in range(min(count, _MAX_TABLE_ENTRIES) if signature == b"regi" else 0):
         guid, offset, length = read_fields(file, "<16sQI", _REGION_TABLE + 16 + 32 * number)
         if (region := UUID(bytes_le=guid)) in (_BAT, _METADATA):
             regions[region] = offset, length
@@ -70,7 +70,7 @@ def _read_metadata_table(layer: Layer, start: int) -> dict[UUID, int]:
     """The offset of each item in the file."""
     signature, count = read_fields(layer.file, "<8s2xH", start)
     items = {}
-    for number in range(min(count, _MOST_TABLE_ENTRIES) if signature == b"metadata" else 0):
+    for number in range(min(count, _MAX_TABLE_ENTRIES) if signature == b"metadata" else 0):
         guid, offset, flags = read_fields(layer.file, "<16sI4xI", start + 32 + 32 * number)
         if (item := UUID(bytes_le=guid)) not in _KNOWN_ITEMS and flags & _ITEM_IS_REQUIRED:
             raise Refused(layer.file, f"it requires the metadata item {item}, which is not known")

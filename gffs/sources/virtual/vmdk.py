@@ -1,14 +1,14 @@
-"""A VMDK: its descriptor, held against each of its extents.
+"""A VMDK: its descriptor, checked against each of its extents.
 
 qemu never sees the descriptor itself, since it skips the lines that it does not understand. It gets
 one that is written from the `extents` of the layer.
 """
 
 from gffs.sources.containers import is_vmdk_descriptor
-from gffs.sources.sectors import read_boldly
+from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Source
 from gffs.sources.virtual.layer import Extent, Layer, Parent, Refused
-from gffs.sources.virtual.names import Folder
+from gffs.sources.virtual.names import DiskFolder
 from gffs.sources.virtual.tables import LARGEST_DISK, SECTOR, read_fields
 from gffs.sources.virtual.vmdk_descriptor import Descriptor, ExtentLine, parse_descriptor
 from gffs.sources.virtual.vmdk_sparse import (
@@ -28,12 +28,12 @@ _DEVICE_TYPES = ("VMFSRAW", "VMFSRDM")
 _RIGHT_PARENT = "use the parent as it was when the snapshot was taken"
 
 
-def describe(file: Source, folder: Folder) -> Layer:
+def describe(file: Source, folder: DiskFolder) -> Layer:
     layer = Layer(file, "vmdk", size=0)
     magic, capacity, text_sector, text_sectors = read_fields(file, "<4s8xQ8xQQ")
     is_extent = magic in (HOSTED_MAGIC, COWD_MAGIC, SESPARSE_MAGIC)
-    if not is_extent and not is_vmdk_descriptor(read_boldly(file, 0, SECTOR)):
-        return layer.give_up("it has no VMDK descriptor")
+    if not is_extent and not is_vmdk_descriptor(read_zero_filled(file, 0, SECTOR)):
+        return layer.mark_unreadable("it has no VMDK descriptor")
     text = b""
     if not is_extent:
         text = _read_text(layer, 0, file.size)
@@ -56,7 +56,7 @@ def describe(file: Source, folder: Folder) -> Layer:
         for line in lines:
             _add_extent(layer, line, descriptor, folder, line is lines[-1])
     if not layer.extents or (layer.size or 0) >= LARGEST_DISK:
-        return layer.give_up("it describes no extent that can be read")
+        return layer.mark_unreadable("it describes no extent that can be read")
     return layer
 
 
@@ -75,7 +75,7 @@ def check_parent(child: Layer, expected: Parent, parent: Layer) -> None:
 
 
 def _read_text(layer: Layer, offset: int, length: int) -> bytes:
-    stored = read_boldly(layer.file, offset, min(length, _LONGEST_DESCRIPTOR))
+    stored = read_zero_filled(layer.file, offset, min(length, _LONGEST_DESCRIPTOR))
     text, _, rest = stored.partition(b"\0")
     if len(text) == _LONGEST_DESCRIPTOR:
         raise Refused(layer.file, "its descriptor is too long to be read")
@@ -126,7 +126,7 @@ def _append_lost(layer: Layer, sectors: int) -> None:
 
 
 def _add_extent(
-    layer: Layer, line: ExtentLine, descriptor: Descriptor, folder: Folder, is_last: bool
+    layer: Layer, line: ExtentLine, descriptor: Descriptor, folder: DiskFolder, is_last: bool
 ) -> None:
     if line.type == "ZERO":
         _append(layer, Extent(line.sectors))

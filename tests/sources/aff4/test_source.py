@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gffs
-from gffs.sources.aff4 import zip_segment
+from gffs.sources.aff4 import member_streams
 from gffs.sources.aff4.source import Aff4Source
 from scripts.aff4_writer import CODECS, write_aff4, write_zip_segment
 from tests.heal.clinic import differing, put, zeroed
@@ -86,7 +86,7 @@ def test_an_image_that_is_one_zip_member_is_read(raw, tmp_path, compression):
 
 
 def test_a_deflated_member_is_read_in_any_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(zip_segment, "_BLOCK", 1000)
+    monkeypatch.setattr(member_streams, "_BLOCK", 1000)
     generator = random.Random(1)
     media = b"".join(generator.randbytes(500) + bytes(n % 3000) for n in range(2000))
     image = write_zip_segment(tmp_path / "disk.aff4", media, zipfile.ZIP_DEFLATED)

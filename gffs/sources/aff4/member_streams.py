@@ -1,4 +1,4 @@
-"""A stream that is one member of a volume, stored or deflated, and not cut into chunks."""
+"""A stream that is one zip member, stored or deflated: a ZipSegment in the AFF4 standard."""
 
 import threading
 import zlib
@@ -11,12 +11,12 @@ from gffs.sources.source import Missing
 
 _BLOCK = 1 << 20
 _INPUT_STEP = 64 << 10
-_MOST_CHECKPOINTS = 1024
+_MAX_CHECKPOINTS = 1024
 _RECENT_CHECKPOINTS = 256
 
 
 @dataclass(frozen=True)
-class StoredSegment:
+class StoredMember:
     member: Member
 
     def read_into(self, offset: int, out: memoryview) -> None:
@@ -34,7 +34,7 @@ class _Checkpoint:
     consumed: int
 
 
-class DeflatedSegment:
+class DeflatedMember:
     """Deflate has no index, so a read inflates from the nearest checkpoint before it.
 
     Checkpoints are kept at even distances, and for the blocks that were last inflated. Everything
@@ -45,7 +45,7 @@ class DeflatedSegment:
         self._member = member
         self._on_flaw = on_flaw
         self._lock = threading.Lock()
-        self._spacing = max(member.size or 0, member.length) // (_BLOCK * _MOST_CHECKPOINTS) + 1
+        self._spacing = max(member.size or 0, member.length) // (_BLOCK * _MAX_CHECKPOINTS) + 1
         self._spaced = {0: _Checkpoint(zlib.decompressobj(-zlib.MAX_WBITS), 0)}
         self._recent: Lru[_Checkpoint] = Lru(_RECENT_CHECKPOINTS)
         self._blocks: Lru[bytes] = Lru(32 * _BLOCK)
