@@ -122,7 +122,7 @@ def _open(parent: Opened | None, part: Part) -> Opened:
     foreign = foreign_kinds(device.peek)
     found = [] if "BitLocker" in foreign else recognise(device)  # To Go starts with a FAT
     # A hybrid disc, undamaged, would have been read by its other tree.
-    if found and not (found[0][0] is hfs.FORMAT and iso.may_be_hidden(device)):
+    if found and not (found[0][0] is hfs.FORMAT and _may_hide_iso(found[0][1])):
         return _open_as(blank, *found[0])
     if kind := " and ".join(foreign):
         problem = Unsupported(f"it holds {kind}, which gffs cannot read")
@@ -132,6 +132,13 @@ def _open(parent: Opened | None, part: Part) -> Opened:
     if device.is_lost(0, HEADERS_END):
         return replace(blank, problem=Unproven())
     return replace(blank, problem=Unsupported("it holds nothing that gffs knows"))
+
+
+def _may_hide_iso(device: Device) -> bool:
+    first, second = iso.FORMAT.header
+    return iso.may_be_hidden(device) and (
+        iso.FORMAT.matches(device, second) or hfs.may_be_hybrid(device, first)
+    )
 
 
 def _open_as(blank: Opened, format_: Format, device: Device) -> Opened:

@@ -237,6 +237,13 @@ def test_without_the_overflow_file_the_first_extents_are_still_named(tmp_path):
     assert "0/scattered" not in extracted(case, code=1)
 
 
+def test_damage_where_a_disc_has_its_descriptors_hides_no_file(tmp_path):
+    case = Case(corpus("dfvfs/hfsplus.raw"), tmp_path)
+    listing = case.listing(*range(64, 72), case.sector_of(b"place,user,password"))
+    assert by_path(listing).keys() == {"/$ExtentsFile", "/passwords.txt"}
+    assert "0/a_directory/a_file" in extracted(case, code=1)
+
+
 def test_a_gap_between_overflow_extents_is_no_hole(written):
     data = written.read_bytes()
     entry = next(each for each in opened(data).entries(2) if each.name == "scattered")

@@ -25,6 +25,7 @@ from gffs.volumes.interface import NO_TIMES, Entry, Format, Node, Stream, Struct
 from gffs.volumes.structs import StructLayout
 
 kHFSCatalogFileID, kHFSAllocationFileID, kHFSStartupFileID, kHFSAttributesFileID = 4, 6, 7, 8
+kHFSVolumeJournaledMask = 1 << 13
 
 _SPECIAL_FILES = {
     kHFSExtentsFileID: ("$ExtentsFile", Role.VITAL),
@@ -44,6 +45,7 @@ _RESOURCES = "RSRC"  # the resource fork in a list of affected files, as The Sle
 class HFSPlusVolumeHeader(NamedTuple):
     signature: Annotated[bytes, 0, "2s"]
     version: Annotated[int, 2, "H"]
+    attributes: Annotated[int, 4, "I"]
     blockSize: Annotated[int, 40, "I"]
     totalBlocks: Annotated[int, 44, "I"]
     allocationFile: Annotated[bytes, 112, "80s"]
@@ -183,6 +185,18 @@ def _has_header(device: Device, at: int) -> bool:
     fits = 0 <= device.size - header.blockSize * header.totalBlocks < header.blockSize
     is_known = (header.signature, header.version) in ((b"H+", 4), (b"HX", 5))
     return is_known and (at == _RESERVED or fits)
+
+
+def may_be_hybrid(device: Device, at: int) -> bool:
+    """Whether a disc's other file system may have its header there. No disc has a journal."""
+    header = _HEADER.peek(device, _RESERVED)
+    forks = Forks(device, header.blockSize, header.extentsFile)
+    files = header.allocationFile, header.extentsFile, header.catalogFile, header.attributesFile
+    extents = (
+        e for file in files for e in forks.fork(0, file, tuple).allocation(Role.VITAL).extents
+    )
+    is_taken = any(start <= at < start + length for _, start, length in extents)
+    return not (is_taken or header.attributes & kHFSVolumeJournaledMask)
 
 
 def _alternate_header(device: Device) -> list[int]:
