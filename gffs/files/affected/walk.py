@@ -59,6 +59,7 @@ class Walk:
         while waiting:
             folder = waiting.pop()
             for entry, is_deleted in self._entries(folder):
+                is_deleted = is_deleted or folder.is_deleted
                 self._seen.add(entry.inode)
                 if worth_visiting is not None and entry.inode not in worth_visiting:
                     continue
@@ -94,7 +95,7 @@ class Walk:
                 for count, entry in enumerate(names(folder.number)):
                     if not count % _STEP:
                         self._messages.advance()
-                    yield entry, is_deleted or folder.is_deleted
+                    yield entry, is_deleted
             except Exception as error:
                 if is_deleted or folder.is_deleted:
                     continue
@@ -129,7 +130,7 @@ class Walk:
                     named.add(child.inode)
                     self._links[child.inode] = entry.inode, child.name
                     if child.inode not in records:
-                        waiting.append(Unlisted(child, is_deleted))
+                        waiting.append(Unlisted(child, is_deleted or record.is_deleted))
         for (entry, is_deleted, _, is_reserved), footprint in touched:
             path = None if is_reserved else self._path(entry.inode)
             yield Candidate(path, entry.inode, is_deleted, footprint)
