@@ -25,9 +25,9 @@ def volume_tree(folder):
 
 def sectors_to_try(whole, chance):
     """One of content, and some that describe a file or hold a folder."""
-    owned = [area for area in whole.areas if area.files]
-    for kind, count in ("content", 1), ("metadata", 3):
-        for area in chance.sample([each for each in owned if each.kind == kind], count):
+    for kind, count in ("content", 1), ("metadata", 2):
+        areas = [area for area in whole.areas if area.kind == kind]
+        for area in chance.choices([area for area in areas if area.files] or areas, k=count):
             yield area.first + chance.randrange(area.count)
 
 

@@ -125,7 +125,8 @@ class Walk:
             if footprint.folder is None or footprint.folder in self._listed:
                 continue
             self._listed.add(footprint.folder)
-            for child, is_deleted in self._entries(_Folder(footprint.folder, entry.inode, True)):
+            folder = _Folder(footprint.folder, entry.inode, record.is_deleted)
+            for child, is_deleted in self._entries(folder):
                 if child.inode not in self._seen and child.inode not in named:
                     named.add(child.inode)
                     self._links[child.inode] = entry.inode, child.name

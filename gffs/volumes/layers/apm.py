@@ -25,8 +25,11 @@ _ENTRY = StructLayout(MapEntry, ">")
 
 def read_apm(device: Device) -> PartitionTable | None:
     """The map starts in block 1, so the place of its first entry gives the size of a block."""
-    block = next((size for size in _BLOCK_SIZES if device.peek(size, 2) == _SIGNATURE), 0)
-    if not block or not 0 < (count := _ENTRY.peek(device, block).pmMapBlkCnt) <= _MOST_ENTRIES:
+    for block in _BLOCK_SIZES:
+        first = _ENTRY.peek(device, 2 * block if device.is_lost(block, block + 512) else block)
+        if first.pmSig == _SIGNATURE:
+            break
+    if first.pmSig != _SIGNATURE or not 0 < (count := first.pmMapBlkCnt) <= _MOST_ENTRIES:
         return None
     rows = []
     for number in range(1, count + 1):

@@ -59,6 +59,9 @@ def test_an_apple_partition_map_has_the_numbers_of_mmls(tmp_path):
     path = tmp_path / "disk"
     path.write_bytes(gzip.decompress(corpus("go-apfs-v2/hfs-apm.img.gz").read_bytes()))
     assert ours(path).partitions == by_mmls(path)
+    places = {partition[1:] for partition in by_mmls(path)}
+    after_loss = ours(path, lost=[1]).partitions
+    assert after_loss and {partition[1:] for partition in after_loss} <= places
 
 
 def test_a_bsd_label_has_the_numbers_of_mmls(tmp_path):
