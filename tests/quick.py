@@ -3,12 +3,14 @@
 A quick run leaves out a test that
 
 - calls `lab.require`, as every use of root, FUSE, the corpus or another tool does;
+- makes gffs look for a tool, such as qemu-img or openssl;
 - starts a process, unless it is in tests/cli, since each costs as much as many other tests;
 - uses a session fixture of ours, since those build disk images;
 - is marked `slow`, or is named in SLOW.
 """
 
 import os
+import shutil
 import sys
 import traceback
 from pathlib import Path
@@ -21,22 +23,20 @@ TESTS = Path(__file__).parent
 SLOW = {
     "test_cluster.py",
     "test_failing_reads.py",
+    "test_lanes.py",
+    "test_plan.py",
     "test_real_damage.py",
-    "test_a_healing_reader_decodes_a_band_once",
     "test_a_million_runs_are_kept",
-    "test_an_accident_as_large_as_promised_is_repaired",
     "test_any_r_lost_chunks_of_a_stripe_come_back",
     "test_dropped_sectors_cost_only_themselves_and_parity_gives_those_back",
-    "test_every_choice_meets_the_wishes",
     "test_every_explanation_is_true_of_each_of_its_sectors",
-    "test_every_loss_in_a_plan_is_what_verify_loses",
-    "test_every_predicted_size_is_that_of_the_real_matrix",
+    "test_in_chromium_100000_runs_and_files_load_and_print_on_a_few_pages",
     "test_memory_does_not_grow_with_the_number_of_runs",
     "test_no_changed_sector_is_cleared_and_no_wrong_byte_healed",
     "test_no_damage_yields_a_wrong_byte_or_an_error_that_is_not_ours",
-    "test_the_printed_command_seals_as_recommended",
+    "test_no_wide_parity_clears_a_changed_sector_or_blames_an_intact_one",
+    "test_scatter_in_a_stripe_is_exact_without_wide_parity",
     "test_the_shell_block_of_the_doc_leads_from_the_seal_to_the_sectors",
-    "test_the_simulation_follows_verify_from_light_to_hopeless_damage",
     "test_verify_computes_the_digests_of_the_image_as_it_is_now",
 }
 
@@ -60,6 +60,10 @@ def uses_a_session_fixture(item):
     )
 
 
+def skip_for_a_tool(name, *_, **__):
+    pytest.skip(f"a quick run does without {name}")
+
+
 class QuickRun:
     def __init__(self):
         self.may_start_processes = True
@@ -81,6 +85,12 @@ class QuickRun:
     def pytest_runtest_teardown(self):
         self.may_start_processes = True
         return (yield)
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_call(self):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(shutil, "which", skip_for_a_tool)
+            return (yield)
 
     def skip_at_the_start_of_a_process(self, event, _):
         """Only at a process that test code starts: gffs and libraries are never interrupted."""
