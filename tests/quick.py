@@ -27,7 +27,7 @@ SLOW = {
     "test_plan.py",
     "test_real_damage.py",
     "test_a_million_runs_are_kept",
-    "test_any_r_lost_chunks_of_a_stripe_come_back",
+    "test_any_r_lost_shards_of_a_band_come_back",
     "test_dropped_sectors_cost_only_themselves_and_parity_gives_those_back",
     "test_every_explanation_is_true_of_each_of_its_sectors",
     "test_in_chromium_100000_runs_and_files_load_and_print_on_a_few_pages",
