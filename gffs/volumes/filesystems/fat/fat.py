@@ -158,7 +158,8 @@ class Fat(FatVolume):
                 is_deleted = slot[0] == _FREE_ENTRY or in_deleted_folder
                 if is_deleted == deleted and (is_name_whole or partial):
                     entry, key = _ENTRY.parse(slot), at | DELETED_KEY if deleted else at
-                    if _is_file(entry):
+                    is_doubtful = partial and in_deleted_folder and not self._is_plausible(entry)
+                    if _is_file(entry) and not is_doubtful:
                         name = _long_name(parts, entry) if is_name_whole else ""
                         yield Entry(name or _short_name(entry), self._inode(at), key)
                     elif entry.DIR_Attr & ATTR_VOLUME_ID and not deleted:

@@ -191,18 +191,19 @@ class FatVolume(MappedFileSystem):
         return [(0, start, cluster)]
 
     def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
-        for folder, inode in self._damaged_folders.items():
-            for deleted in False, True:
-                with suppress(Unreadable):
-                    for entry in self._names(folder, deleted, partial=True):
-                        if entry.inode not in seen:
-                            yield Unlisted(entry, bool(entry.key & DELETED_KEY), inode)
+        """A file that is found in both ways comes last with the better name."""
         for start, stop in self._free.cut(0, self._device.size) if search_free_space else ():
             for at in range(start, stop, _SEARCH_STEP):
                 data, _ = self._device.salvage(at, min(_SEARCH_STEP, stop - at) // SECTOR * SECTOR)
                 for entry in self._carve(at, data):
                     if entry.inode not in seen:
                         yield Unlisted(entry, is_deleted=True)
+        for folder, inode in self._damaged_folders.items():
+            for deleted in False, True:
+                with suppress(Unreadable):
+                    for entry in self._names(folder, deleted, partial=True):
+                        if entry.inode not in seen:
+                            yield Unlisted(entry, bool(entry.key & DELETED_KEY), inode)
 
 
 def _folder_number(record: Record, key: int) -> int:
