@@ -45,7 +45,7 @@ class Mount:
         for _ in range(_ROUNDS):
             before = after
             with open(os.path.join(self.folder, name), "rb", buffering=0) as image:
-                listing = list_affected(before, mount_feed(image.fileno(), before.sector_size))
+                listing = list_affected(before, mount_feed(image.fileno(), before))
             after = self.report()
             if (after.quarantined, after.healed) == (before.quarantined, before.healed):
                 return after, listing

@@ -41,6 +41,8 @@ class StructLayout(Generic[T]):
             self._formats.append(f"({code[:-1]},)u1" if code[-1] == "s" else byte_order + code)
         self._struct = struct.Struct(codes)
         self.size = self._struct.size
+        self.unpack_from = self._struct.unpack_from
+        """For a hot loop: the fields as a plain tuple, of data that is known to be long enough."""
 
     def parse(self, data: bytes, at: int = 0) -> T:
         try:

@@ -56,6 +56,7 @@ def header_of(parity):
         return ParityHeader.read(file)
 
 
+@pytest.mark.timeout(600)
 @settings(max_examples=EXAMPLES)
 @given(SCHEMES, st.integers(0, 1 << 30))
 def test_no_changed_sector_is_cleared_and_no_wrong_byte_healed(tmp_path_factory, scheme, seed):

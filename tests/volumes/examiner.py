@@ -19,7 +19,7 @@ def list_files(report, image, matrix):
     """Without a matrix, the image is read as that of a mount is."""
     if matrix is None:
         with open(image, "rb") as file:
-            return list_affected(report, mount_feed(file.fileno(), report.sector_size))
+            return list_affected(report, mount_feed(file.fileno(), report))
     with Evidence.open(image, matrix) as evidence, View(evidence, 2) as view:
         return list_affected(report, view_feed(view))
 

@@ -4,7 +4,8 @@ import errno
 import os
 
 from gffs.errors import InputError, cause
-from gffs.intervals import Interval, Intervals
+from gffs.intervals import Interval, Intervals, merged
+from gffs.proof.report import Report
 from gffs.view.view import View
 from gffs.volumes.device import Fill, Salvaged
 
@@ -17,46 +18,58 @@ def view_feed(view: View) -> Fill:
         data = bytearray(length)
         quarantined, _ = view.read_into(offset, memoryview(data)) or ([], [])
         places = ((run.first * sector, (run.first + run.count) * sector) for run in quarantined)
-        return bytes(data), [(max(a - offset, 0), min(b - offset, length)) for a, b in places]
+        lost = ((max(a - offset, 0), min(b - offset, length)) for a, b in places)
+        return bytes(data), [(start, stop) for start, stop in lost if start < stop]
 
     return fill
 
 
-def mount_feed(descriptor: int, sector: int) -> Fill:
-    """The image file of a live mount, which answers EIO for what it cannot prove."""
+def mount_feed(descriptor: int, report: Report) -> Fill:
+    """The image file of a live mount, which answers EIO for what it cannot prove.
 
-    def fill(offset: int, length: int) -> Salvaged:
+    What the report has in quarantine is not asked for: the mount would log that as a refused read.
+    """
+    sector = report.sector_size
+    known = (report.quarantined.intervals | report.unacquired.intervals).scaled(sector)
+    sound = ~known
+
+    def read(offset: int, out: memoryview) -> list[Interval]:
         try:
-            if len(data := os.pread(descriptor, length, offset)) < length:
+            if os.preadv(descriptor, [out], offset) < len(out):
                 raise InputError("the mounted image is shorter than its report says")
-            return data, []
+            return []
         except OSError as error:
             if error.errno != errno.EIO:
                 raise InputError(cause(error)) from None
-        if length <= sector:
-            return bytes(length), [(0, length)]
-        half = max(length // sector // 2, 1) * sector
-        (head, lost), (tail, later) = fill(offset, half), fill(offset + half, length - half)
-        return head + tail, [*lost, *((start + half, stop + half) for start, stop in later)]
+        if len(out) <= sector:
+            out[:] = bytes(len(out))
+            return [(offset, offset + len(out))]
+        half = max(len(out) // sector // 2, 1) * sector
+        return read(offset, out[:half]) + read(offset + half, out[half:])
+
+    def fill(offset: int, length: int) -> Salvaged:
+        data, lost = memoryview(bytearray(length)), known.within(offset, offset + length)
+        for start, stop in sound.within(offset, offset + length):
+            lost += read(start, data[start - offset : stop - offset])
+        return bytes(data), sorted((start - offset, stop - offset) for start, stop in lost)
 
     return fill
 
 
 class ReportedFeed:
-    """A feed on which all that a report calls lost stays lost, even if it could now be read.
-
-    Those bytes are not asked for, since a mount would log that as a refused read.
-    """
+    """A feed on which all that a report calls lost stays lost, even if it could now be read."""
 
     def __init__(self, fill: Fill, lost: Intervals) -> None:
         self._fill, self._lost, self._sound = fill, lost, ~lost
         self.newly_unproven: list[Interval] = []
 
     def __call__(self, offset: int, length: int) -> Salvaged:
-        data, lost = bytearray(length), self._lost.within(offset, offset + length)
-        for start, stop in self._sound.within(offset, offset + length):
-            data[start - offset : stop - offset], failed = self._fill(start, stop - start)
-            failed = [(start + first, start + end) for first, end in failed]
-            self.newly_unproven += failed
-            lost += failed
-        return bytes(data), sorted((start - offset, stop - offset) for start, stop in lost)
+        data, lost = self._fill(offset, length)
+        for start, stop in lost:
+            self.newly_unproven += self._sound.within(offset + start, offset + stop)
+        if not (reported := self._lost.within(offset, offset + length)):
+            return data, lost
+        zeroed, reported = bytearray(data), [(a - offset, b - offset) for a, b in reported]
+        for start, stop in reported:
+            zeroed[start:stop] = bytes(stop - start)
+        return bytes(zeroed), merged(lost + reported)

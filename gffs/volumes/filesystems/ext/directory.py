@@ -27,7 +27,7 @@ _NAME = _ENTRY.size
 def names(device: Device, start: int, size: int, last_inode: int, removed: bool) -> Iterator[Entry]:
     """The names in one block, or else those that were removed by lengthening the entry before."""
     data, lost = device.salvage(start, size)
-    at, parse = 0, _ENTRY.parse
+    at, parse = 0, _ENTRY.unpack_from
     while (name_at := at + _NAME) <= size:
         inode, rec_len, name_len, _ = parse(data, at)
         if size == 1 << 16 and rec_len in (0, 0xFFFF):
