@@ -44,13 +44,13 @@ def size_text(size: int, short: bool = False) -> str:
     return f"{round(size / 1024**power, 1):{'g' if short else '.1f'}} {'KMGTPE'[power - 1]}iB"
 
 
-def exact_time_text(nanoseconds: int) -> str:
-    """In UTC. A time that no calendar has is given as seconds since 1970."""
+def exact_time_text(nanoseconds: int, is_utc: bool = True) -> str:
+    """A local time has no `Z`. A time that no calendar has is given as seconds since 1970."""
     seconds, fraction = divmod(nanoseconds, 10**9)
     if not -62_135_596_800 <= seconds < 253_402_300_800:
         return f"@{seconds}"
-    text = _second_text(seconds)
-    return f"{text}.{fraction:09}Z" if fraction else f"{text}Z"
+    text, zone = _second_text(seconds), "Z" if is_utc else ""
+    return f"{text}.{fraction:09}{zone}" if fraction else f"{text}{zone}"
 
 
 @lru_cache(256)

@@ -12,6 +12,7 @@ from gffs.heal.choice import HealerChoice
 from gffs.proof.image.evidence import Evidence
 from gffs.text import counted, size_text
 from gffs.view.view import View
+from gffs.volumes.options import VolumeOptions
 
 
 @click.command()
@@ -27,6 +28,7 @@ from gffs.view.view import View
 )
 @click.option("--refuse-unacquired", is_flag=True, help="Treat the imager's filler as quarantined.")
 @options.inside
+@options.volumes
 @options.trust
 @options.heal()
 @options.result_format
@@ -40,6 +42,7 @@ def command(
     paths: tuple[str, ...],
     refuse_unacquired: bool,
     inside: bool,
+    volume_options: VolumeOptions,
     trust: Trust,
     healing: HealerChoice,
     format_: str,
@@ -59,12 +62,12 @@ def command(
         out = stack.enter_context(open_folder(folder, [*evidence.files, *files], force))
         view = stack.enter_context(View(evidence, jobs, healers, refuse_unacquired))
         with console.progress("Extracting", quiet) as progress:
-            done = extract(view, out, paths, progress)
+            done = extract(view, out, paths, volume_options, progress)
         out.commit()
     if evidence.matrix.damaged:
         warn(f"{evidence.matrix.file.name} is damaged; see `gffs verify`")
     if evidence.matrix.unacquired and not refuse_unacquired:
-        warn("some sectors were never acquired; `gffs verify --files` names the files with filler")
+        warn("some sectors were never acquired; the manifest notes the files with filler")
     manifest, seal = f"{folder.rstrip('/')}/{MANIFEST}", evidence.matrix.seal
     document = {"folder": folder, "manifest": manifest, "seal": seal, "counts": dict(done.counts)}
     whole = counted(done.counts["proven"] + done.counts["healed"], "whole file")

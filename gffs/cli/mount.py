@@ -21,6 +21,7 @@ from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.sources.locations import shorten_retries
 from gffs.view.view import View
+from gffs.volumes.options import VolumeOptions
 
 
 def _announce(report: Report, folder: str, tree: Tree, format_: str) -> None:
@@ -67,6 +68,7 @@ def _announce(report: Report, folder: str, tree: Tree, format_: str) -> None:
 @click.option("--allow-other", is_flag=True, help="Let all users read the mount.")
 @click.option("--allow-root", is_flag=True, help="Let root read the mount, as for a loop device.")
 @options.inside
+@options.volumes
 @options.trust
 @options.heal()
 @options.result_format
@@ -86,6 +88,7 @@ def command(
     allow_other: bool,
     allow_root: bool,
     inside: bool,
+    volume_options: VolumeOptions,
     trust: Trust,
     healing: HealerChoice,
     format_: str,
@@ -98,6 +101,7 @@ def command(
     and DIR/files. Every read is proven, with or without --lazy; one that touches a quarantined
     sector fails with EIO. Exits 0 once the mount answers, whatever was found.
     """
+    options.require_files(files, volume_options)
     access = "allow_other" if allow_other else "allow_root" if allow_root else None
     folder = points.require_free(folder)
     fuse.require_usable(access)
@@ -124,7 +128,11 @@ def command(
                 view.sample() if lazy and not is_unchained else view.scan_for_serving(progress)
             shorten_retries(inputs)  # a reader should get EIO rather than hang
             reads = ImageReads(view, zero_fill, record)
-            trees = stack.enter_context(closing(FileTrees(reads))) if files else None
+            trees = (
+                stack.enter_context(closing(FileTrees(reads, volume_options))) if files else None
+            )
+            if trees and not lazy:
+                trees.catalog.balance(trees.catalog.volumes.values())
             tree, report = Tree(reads, inputs, cached, trees), view.report()
             if record:
                 record.begin(report, mountpoint=folder, lazy=lazy, zero_fill=zero_fill)

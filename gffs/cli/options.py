@@ -1,5 +1,6 @@
 """The flags that several commands share. A group of flags reaches its command as one value."""
 
+import codecs
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import click
 
 from gffs.parallel import thread_count
+from gffs.volumes.options import VolumeOptions
 
 Command = Callable[..., bool | None]
 """It returns whether it found damage."""
@@ -83,6 +85,41 @@ def heal(always: bool = False) -> Decorator:
     """With `always`, the command heals from the matrix alone without being asked."""
     flag = click.option("--heal", "search", is_flag=True, help="Heal from the matrix alone.")
     return grouped("healing", _healers, **_NAMED_HEALERS, **({} if always else {"search": flag}))
+
+
+def _volume_options(replay_journal: bool, fat_zone: str | None, code_page: int | None) -> object:
+    from gffs.files.zones import zone_named
+
+    if fat_zone is not None:
+        zone_named(fat_zone)
+    try:
+        codecs.lookup(f"cp{437 if code_page is None else code_page}")
+    except LookupError:
+        raise click.BadParameter(
+            f"there is no code page {code_page}; give one such as 437, 850, 866 or 932.",
+            param_hint="--code-page",
+        ) from None
+    return VolumeOptions(replay_journal, fat_zone, code_page)
+
+
+volumes = grouped(
+    "volume_options",
+    _volume_options,
+    replay_journal=click.option(
+        "--replay-journal", is_flag=True, help="Replay the journals of ext3 and ext4, in memory."
+    ),
+    fat_zone=click.option(
+        "--fat-zone", metavar="ZONE", help="The zone of FAT's times, such as Asia/Tokyo or +09:00."
+    ),
+    code_page=click.option(
+        "--code-page", type=int, metavar="N", help="The code page of FAT's short names."
+    ),
+)
+
+
+def require_files(files: bool, volume_options: VolumeOptions) -> None:
+    if not files and volume_options != VolumeOptions():
+        raise click.UsageError("--replay-journal, --fat-zone and --code-page need --files.")
 
 
 inside: Decorator = click.option(

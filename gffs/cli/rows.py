@@ -22,7 +22,7 @@ from gffs.proof.image.evidence import Evidence
 from gffs.text import counted, printable, size_text
 
 if TYPE_CHECKING:
-    from gffs.files.catalog import Volume
+    from gffs.files.model import Volume
 
 _MOST_FLAWS = 8
 UNAUTHENTICATED = "the matrix itself was not authenticated: give --expect-seal or --trust"
@@ -70,7 +70,8 @@ def volume_document(volumes: "Iterable[Volume]") -> list[dict[str, object]]:
             "name": each.name,
             "type": each.kind or None,
             "size": each.size,
-            "problem": printable(each.problem.text) if each.problem else None,
+            "problem": each.problem_text and printable(each.problem_text),
+            "label": each.label and printable(each.label),
         }
         for each in volumes
     ]
@@ -78,7 +79,9 @@ def volume_document(volumes: "Iterable[Volume]") -> list[dict[str, object]]:
 
 def volume_rows(volumes: "Iterable[Volume]") -> Rows:
     for each in volumes:
-        about = each.kind, each.size and size_text(each.size), each.problem and each.problem.text
+        label = each.label and f'"{each.label}"'
+        about = [each.kind, label, each.size and size_text(each.size), each.problem_text]
+        about += [note for note in each.notes if all(note != gap.text for gap in each.gaps)]
         yield f"volume {each.name}", ", ".join(map(str, filter(None, about)))
 
 

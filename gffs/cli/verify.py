@@ -5,6 +5,7 @@ from gffs.cli.reporting import Destination, rendered, report_options, shows_dama
 from gffs.custody.trust import Trust
 from gffs.proof.image import scan
 from gffs.proof.image.evidence import Evidence
+from gffs.volumes.options import VolumeOptions
 
 
 @click.command()
@@ -13,6 +14,7 @@ from gffs.proof.image.evidence import Evidence
 @options.digests([], "Compute these whole-image hashes again: any of md5,sha1,sha256,sha512.")
 @click.option("--no-cache", is_flag=True, help="Read the medium, not the page cache.")
 @options.inside
+@options.volumes
 @options.trust
 @report_options
 @options.cluster
@@ -24,6 +26,7 @@ def command(
     digests: list[str],
     no_cache: bool,
     inside: bool,
+    volume_options: VolumeOptions,
     trust: Trust,
     destination: Destination,
     cluster: str | None,
@@ -34,6 +37,7 @@ def command(
 
     MATRIX defaults to IMAGE.gffs. Exits 1 if the image or the matrix is damaged.
     """
+    options.require_files(destination.files, volume_options)
     if digests and cluster is not None:
         raise click.UsageError("--digest reads the image in order, which --cluster does not.")
     with (
@@ -50,10 +54,10 @@ def command(
         listing = None
         if destination.files:
             from gffs.files.affected.request import list_affected
-            from gffs.files.worker.feeds import view_feed
+            from gffs.files.worker.feeds import ViewFeed
             from gffs.view.view import View
 
             with View(evidence, jobs) as view:
-                listing = list_affected(report, view_feed(view))
+                listing = list_affected(report, ViewFeed(view), volume_options)
         write(rendered(destination.format, report, listing))
     return shows_damage(report)

@@ -1,130 +1,45 @@
-"""The volumes, folders and files of an image, by the parser's word and under safe names."""
+"""The volumes, folders and files of an image, by the worker's word and under safe names."""
 
 import stat
-import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from enum import StrEnum
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any
 
-from gffs.files.names import marked, safe_name
-from gffs.files.worker.client import Problem, Worker
-from gffs.files.worker.feeds import view_feed
+from gffs.files.blank import is_blank
+from gffs.files.books import Books
+from gffs.files.model import Area, Failure, File, Listing, Name, Problem, Volume
+from gffs.files.worker.client import Worker
+from gffs.files.worker.feeds import ViewFeed
 from gffs.files.worker.protocol import Word
+from gffs.files.zones import to_utc
 from gffs.view.view import View
-from gffs.volumes.device import Extent, locate
-from gffs.volumes.interface import Times
+from gffs.volumes.device import Extent
+from gffs.volumes.interface import NO_LOCAL_TIMES, NO_TIMES, ORPHANS
+from gffs.volumes.options import VolumeOptions
 
 BATCH = 256
-SPECIAL_TYPES = {
-    stat.S_IFCHR: "character device",
-    stat.S_IFBLK: "block device",
-    stat.S_IFIFO: "pipe",
-    stat.S_IFSOCK: "socket",
-}
 _LARGEST_FILE = (1 << 63) - 1
 _LARGEST_UNIT = 1 << 20
-
-
-class Area(StrEnum):
-    """The trees of a volume. Each has the volume's folders, and one kind of file in them."""
-
-    FILES = "files"
-    STREAMS = "streams"
-    DELETED = "deleted"
-    SYSTEM = "system"
-
-
-class Failure(Exception):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.text)
-        self.problem = problem
-
-
-@dataclass(frozen=True)
-class Volume:
-    """A partition, or a volume within one. `root` is the inode and the key of its top folder."""
-
-    name: str
-    identity: str
-    """What the parser calls it."""
-    kind: str
-    size: int | None
-    extents: Sequence[Extent]
-    root: tuple[int, int] | None
-    is_layer: bool
-    problem: Problem | None
-
-    @property
-    def has_files(self) -> bool:
-        """Also if quarantine hides them, so that it does not pass for a volume without any."""
-        is_hidden = self.problem is not None and self.problem.is_damage and not self.is_layer
-        return self.root is not None or is_hidden
-
-
-class Name(NamedTuple):
-    """What a name in a folder stands for."""
-
-    inode: int
-    key: int
-    original: str | None = None
-    """If the name had to be changed."""
-    stream: str | None = None
-    is_deleted: bool = False
-
-
-class File(NamedTuple):
-    """A file, a named stream, a link or a folder."""
-
-    volume: str
-    name: Name
-    mode: int
-    links: int
-    times: Times
-    folder: int | None
-    target: str | None
-    size: int
-    unit: int
-    """The bytes that are compressed together; 0 for a file that is not."""
-    extents: Sequence[Extent] | None
-    streams: dict[str, list[int]]
-
-
-@dataclass
-class Listing:
-    """The names of a folder, all of them unless there is a `problem`."""
-
-    names: dict[str, Name] = field(default_factory=dict)
-    problem: Problem | None = None
-    time: float = field(default_factory=time.monotonic)
-    _waiting: list[tuple[str, Name]] = field(default_factory=list)
-
-    def add(self, original: str, name: Name) -> None:
-        """A name that is safe and the first of its kind stays as it is."""
-        if safe_name(original) == original and original not in self.names:
-            self.names[original] = name
-        else:
-            self._waiting.append((original, name))
-
-    def finished(self) -> "Listing":
-        for original, name in self._waiting:
-            safe = chosen = safe_name(original)
-            number = 0
-            while chosen in self.names:
-                chosen = marked(safe, f"{name.inode}-{number}" if number else str(name.inode))
-                number = len(self.names) if not number else number + 1
-            self.names[chosen] = name._replace(original=original)
-        self._waiting = []
-        return self
+_ORPHANAGE = -(1 << 62)
+"""The key and the number of the made-up folder of orphans."""
+_MANY_FILES = 100_000
+_NO_BOOKS = Books()
+_BLANK = Problem("it is blank", holds_no_files=True)
 
 
 class Catalog:
-    """It keeps nothing but the volumes. Any thread may call anything."""
+    """It keeps nothing but the volumes and their books. Any thread may call anything."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, options: VolumeOptions) -> None:
         self._view = view
-        self._worker = Worker(view.size, view_feed(view))
+        self.options = options
+        feed = ViewFeed(view)
+        self._worker = Worker(view.size, feed, options, lambda: feed.lost_word)
+        self._as_opened: dict[str, Volume] = {}
+        self._books: dict[str, Books] = {}
+        self._blank: set[str] = set()
+        self._notes: dict[str, tuple[str, ...]] = {}
         self.volumes: dict[str, Volume] = {}
         self.problem: Problem | None = None
         """Why volumes may be missing."""
@@ -134,19 +49,55 @@ class Catalog:
         found: list[Volume] = []
 
         def take(row: Any) -> None:
-            name, kind, place, root, is_layer, problem = row
+            name, kind, label, place, root, is_layer, problem, caveats = row
             size, extents = (int(place[0]), self._checked(place[1])) if place else (None, ())
             top = (int(root[0]), int(root[1])) if root else None
-            about = size, extents, top, bool(is_layer), Problem.of(problem)
-            found.append(Volume("", str(name), str(kind), *about))
+            gaps = tuple(Problem(str(text)) for text, is_gap, _ in caveats if is_gap)
+            notes = tuple(str(text) for text, _, concerns_files in caveats if concerns_files)
+            about = size, extents, top, bool(is_layer), self._worker.problem(problem), gaps, notes
+            found.append(Volume("", str(name), str(kind), label and str(label), *about))
 
         _, problem = self._worker.ask([Word.VOLUMES], take)
         listing = Listing()
         for number, volume in enumerate(found):
             listing.add(volume.identity[:200], Name(number, number))
         names = listing.finished().names.items()
-        self.volumes = {safe: replace(found[name.key], name=safe) for safe, name in names}
+        self._as_opened = {safe: replace(found[name.key], name=safe) for safe, name in names}
+        self._notes = {volume.identity: volume.notes for volume in found}
         self.problem = problem
+        self._apply_books()
+
+    def balance(self, volumes: Iterable[Volume]) -> bool:
+        """Walks each of them whole, or finds that it is blank. Returns whether that met damage."""
+        met_damage = False
+        for volume in volumes:
+            if volume.root:
+                met_damage |= self._balanced(volume).met_quarantine
+            elif not volume.kind and volume.size and is_blank(self._view, volume.extents):
+                self._blank.add(volume.identity)
+        self._apply_books()
+        return met_damage
+
+    def _balanced(self, volume: Volume) -> Books:
+        books, worker = Books(), self._worker
+        question = [Word.BOOKS, volume.identity]
+        if problem := worker.ask(question, lambda row: books.take(row, worker.problem))[1]:
+            text = f"it could not be searched for files that no folder lists: {problem.text}"
+            books.gaps.append(replace(problem, text=text))
+        if books.files > _MANY_FILES:
+            worker.close()  # the next one starts without the memory that the walk took
+        self._books[volume.identity] = books
+        return books
+
+    def _apply_books(self) -> None:
+        self.volumes = {
+            name: replace(
+                volume,
+                problem=_BLANK if volume.identity in self._blank else volume.problem,
+                gaps=(*volume.gaps, *self._books.get(volume.identity, _NO_BOOKS).gaps),
+            )
+            for name, volume in self._as_opened.items()
+        }
 
     def _checked(self, rows: Any) -> list[Extent]:
         extents, size = [(int(a), int(b), int(n)) for a, b, n in rows], self._view.size
@@ -157,45 +108,57 @@ class Catalog:
     def root(self, volume: Volume) -> File:
         if volume.root is None:
             raise Failure(volume.problem or Problem("it holds no file system"))
-        return self.file(volume.identity, Name(*volume.root))
-
-    def file(self, volume: str, name: Name) -> File:
-        if isinstance(found := self.files(volume, [name])[0], Problem):
+        if isinstance(found := self.files(volume.identity, [Name(*volume.root)])[0], Problem):
             raise Failure(found)
         return found
 
     def files(self, volume: str, names: Sequence[Name]) -> list[File | Problem]:
         """One file that the parser fails on costs no other."""
         found: list[File | Problem] = []
-        question = [Word.NODES, volume, [name.key for name in names]]
-        _, problem = self._worker.ask(
-            question, lambda row: found.append(self._file(volume, names[len(found)], row))
-        )
-        if len(found) == len(names):
-            return found
-        if len(names) == 1:
-            return [problem or Problem("the parser gave no answer")]
+        if any(name.key == _ORPHANAGE for name in names):
+            if len(names) == 1:
+                return [File(volume, names[0], stat.S_IFDIR, 1, NO_TIMES, _ORPHANAGE)]
+        else:
+            question = [Word.NODES, volume, [name.key for name in names]]
+            _, problem = self._worker.ask(
+                question, lambda row: found.append(self._file(volume, names[len(found)], row))
+            )
+            if len(found) == len(names):
+                return found
+            if len(names) == 1:
+                return [problem or Problem("the parser gave no answer")]
         half = len(names) // 2
         return self.files(volume, names[:half]) + self.files(volume, names[half:])
 
     def _file(self, volume: str, name: Name, row: Any) -> File | Problem:
-        if problem := Problem.of(row[0]):
+        if problem := self._worker.problem(row[0]):
             return problem
-        _, mode, links, times, folder, target, size, unit, extents, streams = row
+        _, mode, links, times, folder, target, size, unit, extents, streams, *rest = row
+        *as_stored, local_times, notes, streams_problem = rest
         if name.stream is not None:
-            (size, unit), mode, folder, target, extents = (
-                streams[name.stream],
-                stat.S_IFREG,
-                None,
-                None,
-                None,
-            )
+            (size, unit), mode = streams[name.stream], stat.S_IFREG
+            folder = target = extents = None
         if not (0 <= size <= _LARGEST_FILE and 0 <= unit <= _LARGEST_UNIT):
             return Problem("its size makes no sense")
-        places = None if extents is None else self._checked(extents)
-        return File(
-            volume, name, mode, links, tuple(times), folder, target, size, unit, places, streams
-        )
+        doubt, _ = self._doubt(volume, name)
+        places = None if extents is None or name.is_deleted or doubt else self._checked(extents)
+        if not any(local_times):
+            local_times = NO_LOCAL_TIMES
+        elif zone := self.options.fat_zone:
+            pairs = zip(times, local_times, strict=True)
+            times = [to_utc(time, zone) if time and is_local else time for time, is_local in pairs]
+            local_times, notes = NO_LOCAL_TIMES, [*notes, f"its local times were read as {zone}"]
+        else:
+            notes = [*notes, "its times are local, in a zone that is not recorded"]
+        notes = tuple(filter(None, (name.note, doubt, *notes, *self._notes.get(volume, ()))))
+        about = mode, links, tuple(times), folder, target, size, unit, places, streams or None
+        owner, group, stored_mode, stored_target = as_stored
+        details = owner, group, stored_mode, stored_target, local_times, notes
+        return File(volume, name, *about, *details, self._worker.problem(streams_problem))
+
+    def _doubt(self, volume: str, name: Name) -> tuple[str | None, bool]:
+        doubts = self._books.get(volume, _NO_BOOKS).doubts
+        return (None, False) if name.is_deleted else doubts.get(name.inode, (None, False))
 
     def described(
         self, volume: str, listing: Listing
@@ -209,12 +172,23 @@ class Catalog:
         listing = Listing()
 
         def take(row: Any) -> None:
-            if keep(bool(row[3])):
-                listing.add(str(row[0]), Name(int(row[1]), int(row[2]), is_deleted=deleted))
+            name, inode, key, is_internal, note = row
+            if keep(bool(is_internal)):
+                listing.add(str(name), Name(int(inode), int(key), None, None, deleted, note))
 
-        listing.problem = self._worker.ask(
-            [Word.NAMES, folder.volume, folder.folder, deleted], take
-        )[1]
+        if folder.folder != _ORPHANAGE:
+            question = [Word.NAMES, folder.volume, folder.folder, deleted]
+            listing.problem = self._worker.ask(question, take)[1]
+        return listing.finished()
+
+    def live_names(self, folder: File, is_top: bool, with_internal: bool = False) -> Listing:
+        """Those that it lists, and then the files in use that it should list."""
+        listing = self._names(folder, False, lambda is_internal: with_internal or not is_internal)
+        unlisted = self._books.get(folder.volume, _NO_BOOKS).unlisted
+        for name in unlisted.get(None if folder.folder == _ORPHANAGE else folder.folder, ()):
+            listing.add(*name)
+        if is_top and None in unlisted:
+            listing.add(ORPHANS, Name(0, _ORPHANAGE))
         return listing.finished()
 
     def listing(self, folder: File, area: Area, above: Sequence[int | None]) -> Listing:
@@ -222,38 +196,46 @@ class Catalog:
         if folder.folder in above:
             return Listing(problem=Problem("it lies within itself"))
         if area is Area.SYSTEM:
-            return self._names(folder, False, lambda is_internal: is_internal or bool(above))
-        live = Listing() if folder.name.is_deleted else self._names(folder, False, lambda i: not i)
+            live = self._names(folder, False, lambda is_internal: is_internal or bool(above))
+        else:
+            live = Listing() if folder.name.is_deleted else self.live_names(folder, not above)
         if area is Area.FILES:
             return live
-        listing = Listing(problem=live.problem)
-        for safe, name, file in chain(
-            self._own(folder, above), self.described(folder.volume, live)
-        ):
+        if area is Area.SYSTEM:
+            listing = Listing(dict(live.names), live.problem)
+        else:
+            listing = Listing(problem=live.problem)
+        # The top folder has no parent to show its streams.
+        own = [("", folder.name, folder)] if area is Area.STREAMS and not above else []
+        for safe, name, file in chain(own, self.described(folder.volume, live)):
             if isinstance(file, Problem):
-                listing.problem = listing.problem or file
+                if area is not Area.SYSTEM:
+                    listing.problem = listing.problem or file
                 continue
-            if file.folder is not None and safe:
+            is_left_out = area is Area.DELETED and name.key == _ORPHANAGE  # it has one of its own
+            if file.folder is not None and safe and area is not Area.SYSTEM and not is_left_out:
                 listing.add(safe, name)
-            for stream in file.streams if area is Area.STREAMS else ():
-                listing.add(f"{safe}:{stream}", name._replace(stream=stream))
+            if area is not Area.DELETED:
+                listing.problem = listing.problem or file.streams_problem
+                for stream in file.streams or ():
+                    listing.add(f"{safe}:{stream}", name._replace(stream=stream))
         if area is Area.DELETED:
-            gone = self._names(folder, True, lambda _: True)
-            listing.problem = listing.problem or gone.problem
-            for safe, name in gone.names.items():
+            deleted = self._names(folder, True, lambda _: True)
+            listing.problem = listing.problem or deleted.problem
+            for safe, name in deleted.names.items():
                 listing.add(safe, name)
         return listing.finished()
-
-    def _own(self, folder: File, above: Sequence[int | None]) -> list[tuple[str, Name, File]]:
-        """The top folder has no parent to show its streams."""
-        return [] if above else [("", folder.name, folder)]
 
     def extents(self, file: File) -> Sequence[Extent]:
         """Where it lies in the image."""
         if file.extents is not None:
             return file.extents
+        doubt, may_have_other_bytes = self._doubt(file.volume, file.name)
+        if doubt and may_have_other_bytes:
+            raise Failure(Problem(doubt))
         extents: list[Extent] = []
-        question = [Word.EXTENTS, file.volume, file.name.key, file.name.stream]
+        name = file.name
+        question = [Word.EXTENTS, file.volume, name.key, name.stream, name.is_deleted]
         _, problem = self._worker.ask(question, lambda row: extents.extend(self._checked([row])))
         if problem:
             raise Failure(problem)
@@ -269,16 +251,3 @@ class Catalog:
 
     def close(self) -> None:
         self._worker.close()
-
-
-def pieces_of(
-    extents: Sequence[Extent], start: int, stop: int
-) -> Iterator[tuple[int, int | None, int]]:
-    """Covers the range: a position in the file, that in the image or None for a hole, a length."""
-    for offset, at, length in locate(extents, start, stop):
-        if start < offset:
-            yield start, None, offset - start
-        yield offset, at, length
-        start = offset + length
-    if start < stop:
-        yield start, None, stop - start

@@ -9,8 +9,8 @@ import time
 from dataclasses import dataclass, field
 
 from gffs.errors import os_error
-from gffs.files.catalog import BATCH, Area, Catalog, Failure, File, Listing, Volume
-from gffs.files.worker.client import Problem
+from gffs.files.catalog import BATCH, Catalog
+from gffs.files.model import Area, Failure, File, Listing, Problem, Volume
 from gffs.lru import Lru
 
 _RETRY_SECONDS = 5  # what could not be read may have been a passing fault

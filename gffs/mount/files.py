@@ -5,25 +5,18 @@ import hashlib
 import os
 import stat
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from gffs.audit.access import Reader
 from gffs.errors import os_error
-from gffs.files.catalog import (
-    BATCH,
-    SPECIAL_TYPES,
-    Area,
-    Catalog,
-    Failure,
-    File,
-    Volume,
-    pieces_of,
-)
+from gffs.files.catalog import BATCH, Catalog
 from gffs.files.lookup import PathLookup
+from gffs.files.model import SPECIAL_TYPES, Area, Failure, File, Volume, pieces_of
 from gffs.files.names import safe_target
 from gffs.intervals import Intervals
 from gffs.mount.image_reads import ImageReads
-from gffs.text import exact_time_text
 from gffs.volumes.device import Extent
+from gffs.volumes.options import VolumeOptions
 
 VOLUMES = "volumes"
 TOPS = (VOLUMES, *map(str, Area))
@@ -77,9 +70,9 @@ class OpenFile:
 class FileTrees:
     """Paths are those of the mount. Failures are OSErrors. Any thread may call anything."""
 
-    def __init__(self, image: ImageReads) -> None:
+    def __init__(self, image: ImageReads, options: VolumeOptions) -> None:
         self.image = image
-        self.catalog = Catalog(image.view)
+        self.catalog = Catalog(image.view, options)
         self._lookup = lookup = PathLookup(self.catalog)
         self._file = lookup.file
 
@@ -203,8 +196,7 @@ class FileTrees:
         if path.count("/") == 2:
             volume = self._volume(path)
             found["type"] = lambda: volume.kind or "unknown"
-            if problem := volume.problem:
-                found["problem"] = lambda: problem.text
+            found |= _constants(problem=volume.problem_text, label=volume.label)
             if volume.root is None or path.startswith(f"/{VOLUMES}/"):
                 return found
         file = self._file(path)
@@ -213,16 +205,23 @@ class FileTrees:
             found["proven"] = lambda: "yes" if self._is_proven(path) else "no"
         else:
             found["proven"] = lambda: "yes" if self.names(path)[1] else "no"
-        if (original := file.name.original) is not None:
-            found["name"] = lambda: original
-        if (created := file.times[3]) is not None:
-            found["created"] = lambda: exact_time_text(created)
-        if kind := SPECIAL_TYPES.get(stat.S_IFMT(file.mode)):
-            found["type"] = lambda: kind
-        return found
+        return found | _constants(
+            name=file.name.original,
+            created=file.time_text(3) or None,
+            type=SPECIAL_TYPES.get(stat.S_IFMT(file.mode)),
+            owner=file.owner,
+            group=file.group,
+            mode=file.mode_text or None,
+            target=file.stored_target or file.target,
+            note="; ".join(file.notes) or None,
+        )
 
     def close(self) -> None:
         self.catalog.close()
+
+
+def _constants(**values: object) -> dict[str, Callable[[], str]]:
+    return {name: partial(str, value) for name, value in values.items() if value is not None}
 
 
 def _clamped(nanoseconds: int) -> int:

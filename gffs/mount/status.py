@@ -9,9 +9,10 @@ from gffs.errors import InputError
 from gffs.files.listing import Listing
 from gffs.matrix.notes import now
 from gffs.mount import points
-from gffs.mount.tree import AUDIT, STATUS
+from gffs.mount.tree import AUDIT, OPTIONS_ATTRIBUTE, STATUS
 from gffs.outputs.mount_table import LOGS_ATTRIBUTE, files_behind
 from gffs.proof.report import Report
+from gffs.volumes.options import VolumeOptions
 
 _ROUNDS = 4
 
@@ -35,6 +36,12 @@ class Mount:
         with open(os.path.join(self.folder, AUDIT, STATUS), "rb") as file:
             return replace(Report.from_dict(json.load(file)), time=now())
 
+    def _options(self) -> VolumeOptions:
+        try:
+            return VolumeOptions(**json.loads(os.getxattr(self.folder, OPTIONS_ATTRIBUTE)))
+        except OSError:  # it was mounted without --files
+            return VolumeOptions()
+
     def with_files(self) -> tuple[Report, Listing]:
         """Listing the files reads the image, and so may bring more damage to light."""
         from gffs.files.affected.request import list_affected
@@ -45,7 +52,8 @@ class Mount:
         for _ in range(_ROUNDS):
             before = after
             with open(os.path.join(self.folder, name), "rb", buffering=0) as image:
-                listing = list_affected(before, mount_feed(image.fileno(), before))
+                feed = mount_feed(image.fileno(), before)
+                listing = list_affected(before, feed, self._options())
             after = self.report()
             if (after.quarantined, after.healed) == (before.quarantined, before.healed):
                 return after, listing

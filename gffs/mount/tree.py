@@ -1,6 +1,7 @@
 """The files of a mount. Nothing here knows FUSE; failures are OSErrors."""
 
 import errno
+import json
 import os
 import stat
 import tempfile
@@ -22,6 +23,8 @@ from gffs.sources.urls import local_path
 
 AUDIT = "audit"
 STATUS = "status.json"
+OPTIONS_ATTRIBUTE = "user.gffs.options"
+"""Of the top folder: the `VolumeOptions` of its trees, so that an audit reads them alike."""
 _PREFIX = "user.gffs."
 _FORMATS = {STATUS: "json", "quarantine.csv": "csv", "quarantine.map": "mapfile"}
 
@@ -153,6 +156,8 @@ class Tree:
         if path == "/" and stem in self._in_use and number.isdecimal():
             for file in self._in_use[stem][int(number) :][:1]:
                 return os.fsencode(file)
+        if path == "/" and name == OPTIONS_ATTRIBUTE and self.files:
+            return json.dumps(vars(self.files.catalog.options)).encode()
         trees = self._trees_of(path) if name.startswith(_PREFIX) else None
         if trees and (value := trees.extended_attributes(path).get(name.removeprefix(_PREFIX))):
             return value().encode(errors="surrogateescape")

@@ -12,10 +12,11 @@ from gffs.volumes.filesystems.fat import exfat, fat
 from gffs.volumes.filesystems.iso import volume as iso
 from gffs.volumes.filesystems.ntfs import volume as ntfs
 from gffs.volumes.filesystems.xfs import volume as xfs
-from gffs.volumes.interface import FileSystem, Format, Layer, Part
+from gffs.volumes.interface import Caveat, FileSystem, Format, Layer, Part
 from gffs.volumes.layers import lvm
 from gffs.volumes.layers.partition_table import PartitionTable
 from gffs.volumes.layers.tables import find_nested_table, find_tables
+from gffs.volumes.options import VolumeOptions
 from gffs.volumes.signatures import foreign_kinds
 
 FORMATS = (
@@ -41,8 +42,13 @@ class Opened:
     parts: tuple[Part, ...] = ()
     problem: Unreadable | None = None
     format: Format | None = None
+    label: str | None = None
+    is_other_reading: bool = False
+    """It is a second file system or tree in the bytes of the volume before it in its path."""
     is_shared: bool = False
     """Its `device` is that of a container, which it shares with other file systems."""
+
+    caveats: tuple[Caveat, ...] = ()
 
     @property
     def is_layer(self) -> bool:
@@ -87,32 +93,48 @@ def read_layout(disk: Device) -> DiskLayout:
     return DiskLayout(tables[0], tables[1:], is_volume)
 
 
-def open_stack(top: Part) -> Iterator[Opened]:
+def open_stack(top: Part, options: VolumeOptions) -> Iterator[Opened]:
     """A volume, and then all that lie within it, each before its own parts."""
     waiting: list[tuple[Opened | None, Part]] = [(None, top)]
     while waiting:
-        yield (opened := _open(*waiting.pop()))
+        yield (opened := _open(*waiting.pop(), options))
+        yield from _other_readings(opened, options)
         waiting += [(opened, part) for part in reversed(opened.parts)]
 
 
-def other_readings(opened: Opened) -> Iterator[Opened]:
+def _other_readings(opened: Opened, options: VolumeOptions) -> Iterator[Opened]:
     """The other file systems and trees in the same bytes, as on a hybrid or multi-session disc."""
-    if opened.device is None or opened.format is None or opened.is_layer or opened.is_shared:
+    device = opened.device
+    if device is None or opened.format is None or opened.is_layer or opened.is_shared:
         return
-    blank = Opened(opened.path, opened.device)
-    others = [_open_as(blank, *each) for each in recognise(opened.device)[1:] if each[0].open]
-    yield from others
-    for each in opened, *others:
+
+    def blank(name: str) -> Opened:
+        return Opened((*opened.path, name), device, is_shared=True, is_other_reading=True)
+
+    readings = [opened]
+    for format_, readable in recognise(device)[1:]:
+        name = format_.family.lower().replace(" ", "")
+        readings += [_open_as(blank(name), format_, readable, options)] if format_.open else []
+    yield from readings[1:]
+    for kind in foreign_kinds(device.peek):
+        yield replace(blank(kind.lower().replace(" ", "")), kind=kind, problem=_foreign(kind))
+    for reading in readings:
         try:
             with parsing():
-                for tree in each.system.other_trees() if each.system else ():
-                    yield replace(each, system=tree)
+                for tree in reading.system.other_trees() if reading.system else ():
+                    other = replace(blank(tree.name), kind=reading.kind, problem=tree.problem)
+                    yield _open_system(other, tree.open) if tree.open else other
         except Unreadable as error:
-            yield replace(each, system=None, problem=error)
+            yield replace(blank("more"), kind=reading.kind, problem=error)
 
 
-def _open(parent: Opened | None, part: Part) -> Opened:
-    blank, device = Opened((*(parent.path if parent else ()), part.name), part.device), part.device
+def _foreign(kind: str) -> Unreadable:
+    return Unsupported(f"it holds {kind}, which gffs cannot read")
+
+
+def _open(parent: Opened | None, part: Part, options: VolumeOptions) -> Opened:
+    device = part.device
+    blank = Opened((*(parent.path if parent else ()), part.name), device, label=part.label)
     if device is None:
         return replace(blank, problem=part.problem)
     if part.open and parent:
@@ -123,10 +145,9 @@ def _open(parent: Opened | None, part: Part) -> Opened:
     found = [] if "BitLocker" in foreign else recognise(device)  # To Go starts with a FAT
     # A hybrid disc, undamaged, would have been read by its other tree.
     if found and not (found[0][0] is hfs.FORMAT and _may_hide_iso(found[0][1])):
-        return _open_as(blank, *found[0])
+        return _open_as(blank, *found[0], options)
     if kind := " and ".join(foreign):
-        problem = Unsupported(f"it holds {kind}, which gffs cannot read")
-        return replace(blank, kind=kind, problem=problem)
+        return replace(blank, kind=kind, problem=_foreign(kind))
     if table := find_nested_table(device, holds_something):
         return _open_layer(replace(blank, kind=table.scheme), lambda: table)
     if device.is_lost(0, HEADERS_END):
@@ -141,10 +162,10 @@ def _may_hide_iso(device: Device) -> bool:
     )
 
 
-def _open_as(blank: Opened, format_: Format, device: Device) -> Opened:
+def _open_as(blank: Opened, format_: Format, device: Device, options: VolumeOptions) -> Opened:
     blank = replace(blank, kind=format_.family, format=format_)
     if format_.open:
-        return _open_system(blank, partial(format_.open, device))
+        return _open_system(blank, partial(format_.open, device, options))
     assert format_.split
     return _open_layer(blank, partial(format_.split, device))
 
@@ -155,7 +176,8 @@ def _open_system(blank: Opened, open_: Callable[[], FileSystem]) -> Opened:
             system = open_()
     except Unreadable as error:
         return replace(blank, problem=error)
-    return replace(blank, kind=system.name, system=system)
+    label, caveats = system.label or blank.label, (*blank.caveats, *system.caveats)
+    return replace(blank, kind=system.name, system=system, label=label, caveats=caveats)
 
 
 def _open_layer(blank: Opened, open_: Callable[[], Layer]) -> Opened:

@@ -65,6 +65,8 @@ class BlockCache:
         self._flawed: Lru[Salvaged] = Lru(budget // 4)
         self._budget = budget
         self._latest: tuple[int, bytes] = -1, b""
+        self.flawed_reads = 0
+        """How many reads have met unproven bytes."""
 
     def retry(self) -> None:
         """Forgets which bytes were unproven: a source that was out of reach may be back."""
@@ -81,6 +83,7 @@ class BlockCache:
             for first, end in flaws:
                 if (low := max(start + first, offset)) < (high := min(start + end, stop)):
                     lost.append((low - offset, high - offset))
+        self.flawed_reads += bool(lost)
         return b"".join(pieces), lost
 
     def _load(self, start: int) -> Salvaged:

@@ -29,6 +29,10 @@ class Unsupported(Unreadable):
     """It is stored in a way that gffs does not read. The message names that way."""
 
 
+class HoldsNoFiles(Unsupported):
+    """It is a volume that holds none by its nature, such as swap."""
+
+
 def chain_deferring_errors(parts: Iterable[Iterable[T]]) -> Iterator[T]:
     """Yields all that each part gives, and only then raises for the first that was unreadable."""
     first: Unreadable | None = None

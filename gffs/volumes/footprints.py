@@ -4,7 +4,7 @@
 is still known of a damaged file, because the point is to name that file.
 """
 
-from collections.abc import Container, Iterable, Iterator, Sequence, Set
+from collections.abc import Container, Iterable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -58,18 +58,6 @@ class Footprint(NamedTuple):
     """Why it may own more, unless a vital structure or one of its allocations tells that."""
 
 
-class Unlisted(NamedTuple):
-    """A record that is in use, or once was, and that no folder leads to."""
-
-    entry: Entry
-    """Its name is empty unless the record holds one."""
-    is_deleted: bool
-    parent: int | None = None
-    """The inode of its folder, if the record tells."""
-    is_reserved: bool = False
-    """It is a nameless part of the file system, such as ext's journal."""
-
-
 @runtime_checkable
 class MappedFileSystem(FileSystem, Protocol):
     """A file system that knows the place of each file's own metadata.
@@ -77,12 +65,12 @@ class MappedFileSystem(FileSystem, Protocol):
     For any other, the metadata of a file is whatever had to be read to find it.
     """
 
+    has_exclusive_space: bool = True
+    """It records which space is allocated, and no two files share any. Its books then balance:
+    each byte is free, in a structure, or in the footprint of a file that is in use."""
+
     def footprint(self, entry: Entry, parent: int | None) -> Footprint:
         """`parent` is the folder in which the entry was found. Quarantine raises no error."""
-
-    def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
-        """The records whose inodes are not among the `seen` ones."""
-        return iter(())
 
     def worth_visiting(self, damage: Intervals) -> Container[int] | Intervals | None:
         """A short cut: the inodes of all folders and of all files that the damage may touch."""

@@ -5,7 +5,7 @@ gap with a guess. Positions are bytes of that device; names are text with surrog
 as stored, and are made safe elsewhere.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import NamedTuple, Protocol
@@ -13,11 +13,13 @@ from typing import NamedTuple, Protocol
 from gffs.intervals import Interval, Intervals
 from gffs.volumes.device import Device, Extent
 from gffs.volumes.errors import Unreadable
+from gffs.volumes.options import VolumeOptions
 
 Times = tuple[int | None, int | None, int | None, int | None]
 """Accessed, modified, changed and created, in nanoseconds since 1970; None if not recorded."""
 
 NO_TIMES: Times = None, None, None, None
+NO_LOCAL_TIMES = False, False, False, False
 
 ORPHANS = "$OrphanFiles"
 """The made-up folder of the files that no other lists, named as The Sleuth Kit names it."""
@@ -32,6 +34,8 @@ class Entry(NamedTuple):
     """What `FileSystem.node` needs to find the file, in this process or in a later one."""
     internal: bool = False
     """It belongs to the file system, and a driver would hide it."""
+    note: str | None = None
+    """What must be said of the name, such as that its code page is a guess."""
 
 
 class Stream(NamedTuple):
@@ -44,6 +48,8 @@ class Stream(NamedTuple):
     """If the content is compressed: gives the unit with that number. `extents` then only tell
     which bytes of the volume it depends on."""
     unit: int = 0
+    is_embedded: bool = False
+    """It lies within the file's own record, so deleting the file has not freed its space."""
 
 
 EMPTY = Stream(0, tuple)
@@ -57,11 +63,47 @@ class Node(NamedTuple):
     times: Times
     content: Stream = EMPTY
     links: int = 1
+    """For a folder: 1, unless it may have several names, as in the backups of Time Machine."""
     folder: int | None = None
     """For a folder: what `FileSystem.entries` takes. It is the same under each of its names."""
     target: str | None = None
     """For a symbolic link, with `/` between the names."""
     streams: Mapping[str, Stream] = MappingProxyType({})
+    owner: int | str | None = None
+    """A uid or a SID, if one is stored."""
+    group: int | str | None = None
+    stored_mode: int | None = None
+    """None where the permissions in `mode` are made up."""
+    stored_target: str | None = None
+    """If `target` is not the link's target exactly as stored."""
+    local_times: Sequence[bool] = NO_LOCAL_TIMES
+    """Which of the `times` are stored without a zone, and are given as if that were UTC."""
+    notes: Sequence[str] = ()
+    """Clauses for the manifest."""
+    streams_problem: Unreadable | None = None
+    """Why some of its named streams may be missing. The content does not depend on them."""
+
+
+class Unlisted(NamedTuple):
+    """A record that is in use, or once was, and that no folder leads to."""
+
+    entry: Entry
+    """Its name is empty unless the record holds one."""
+    is_deleted: bool
+    parent: int | None = None
+    """The inode of its folder, if the record tells."""
+    is_reserved: bool = False
+    """It is a nameless part of the file system, such as ext's journal."""
+
+
+class Caveat(NamedTuple):
+    """Something that must be said of a volume that can be read, such as a pending journal."""
+
+    text: str
+    is_gap: bool = True
+    """Files may be missing, so the volume is incomplete."""
+    concerns_files: bool = False
+    """Each of its files carries the text as a note."""
 
 
 class Structure(NamedTuple):
@@ -81,6 +123,11 @@ class FileSystem(Protocol):
     """As reports spell it, such as `ext4`."""
     size: int
     root: Entry
+    label: str | None = None
+    caveats: Sequence[Caveat] = ()
+    overlay: Device | None = None
+    """The device that its positions refer to, if that is not the one that it was opened on, as
+    when a journal has been replayed over that."""
 
     def node(self, key: int) -> Node: ...
 
@@ -98,8 +145,18 @@ class FileSystem(Protocol):
     def structures(self) -> Iterable[Structure]:
         return ()
 
-    def other_trees(self) -> Iterator["FileSystem"]:
-        """Further trees of files in the same volume, such as the later sessions of a disc."""
+    def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
+        """The records whose inodes are not among the `seen` ones.
+
+        It yields all that it can, and then raises if records in use may be missing.
+        """
+        return iter(())
+
+    def other_trees(self) -> Iterator["Part"]:
+        """Further trees of files in the same bytes, such as the later sessions of a disc.
+
+        Each has `open`, or else a `problem`. One that only repeats another's files is left out.
+        """
         return iter(())
 
 
@@ -112,6 +169,7 @@ class Part:
     """None if it cannot be had, and `problem` says why."""
     open: Callable[[], FileSystem] | None = None
     problem: Unreadable | None = None
+    label: str | None = None
 
 
 class Layer(Protocol):
@@ -140,7 +198,7 @@ class Format:
     header: Interval
     matches: Callable[[Device, int], bool]
     """Whether its header, or a copy of it, lies at that position. It uses `Device.peek`."""
-    open: Callable[[Device], FileSystem] | None = None
+    open: Callable[[Device, VolumeOptions], FileSystem] | None = None
     split: Callable[[Device], Layer] | None = None
     header_copies: Callable[[Device], Iterable[int]] = _no_copies
     owns_first_sector: bool = False

@@ -15,9 +15,10 @@ import gffs
 from gffs.errors import Shortage
 from gffs.files.extraction import extract, open_folder
 from gffs.files.worker import client
-from gffs.files.worker.feeds import view_feed
+from gffs.files.worker.feeds import ViewFeed
 from gffs.proof.image.evidence import Evidence
 from gffs.view.view import View
+from gffs.volumes.options import VolumeOptions
 from tests.lab import SECTOR, damage, refusal, result, run, tool
 from tests.volumes import disks
 from tests.volumes.disks import FILES
@@ -98,7 +99,7 @@ def test_a_walk_that_differs_after_the_scan_is_refused(tmp_path):
             view.forget()
 
         with pytest.raises(gffs.Error, match="read differently"):
-            extract(view, out, (), spoil_the_first_folder)
+            extract(view, out, (), VolumeOptions(), spoil_the_first_folder)
 
 
 def test_a_folder_that_lost_names_does_not_pass_for_complete(image, tmp_path):
@@ -166,7 +167,9 @@ def test_a_parser_that_fails_costs_one_question(image, tmp_path, monkeypatch, pr
     with (
         Evidence.open(*map(str, case.paths)) as evidence,
         View(evidence, 1) as view,
-        closing(client.Worker(view.size, view_feed(view), patience)) as parser,
+        closing(
+            client.Worker(view.size, ViewFeed(view), VolumeOptions(), patience=patience)
+        ) as parser,
     ):
         assert words in parser.ask([], print)[1].text
 
@@ -186,7 +189,7 @@ def test_a_parser_that_is_not_at_fault_is_an_error(image, tmp_path, monkeypatch,
     with (
         Evidence.open(*map(str, case.paths)) as evidence,
         View(evidence, 1) as view,
-        closing(client.Worker(view.size, view_feed(view))) as parser,
+        closing(client.Worker(view.size, ViewFeed(view), VolumeOptions())) as parser,
     ):
         with pytest.raises(Shortage, match=words):
             parser.ask(["volumes"], print)

@@ -14,6 +14,7 @@ from gffs.files.affected.request import list_affected
 from gffs.files.listing import Listing
 from gffs.files.worker import client
 from gffs.proof.runs import Run, Runs
+from gffs.volumes.options import VolumeOptions
 from tests.lab import SECTOR, damage
 from tests.volumes.disks import FILES
 from tests.volumes.examiner import kinds, list_files
@@ -89,13 +90,13 @@ def test_a_parser_that_cannot_start_is_a_reason(case, monkeypatch, tmp_path):
 
 def test_an_intact_report_needs_no_parser(case):
     case = case("fatfs/fat16.img")
-    assert list_affected(gffs.verify(case.image, case.matrix), None) == Listing()
+    assert list_affected(gffs.verify(case.image, case.matrix), None, VolumeOptions()) == Listing()
 
 
 def test_an_image_that_is_only_partly_checked_has_no_complete_list(case):
     case = case("fatfs/fat16.img")
     report = dataclasses.replace(gffs.verify(case.image, case.matrix), checked=256)
-    assert "256 of 5,000" in list_affected(report, None).incomplete[0]
+    assert "256 of 5,000" in list_affected(report, None, VolumeOptions()).incomplete[0]
 
 
 def test_bytes_that_changed_after_the_report_are_not_parsed(case):
@@ -114,7 +115,7 @@ def test_an_outage_is_told_and_never_called_quarantine(case):
     def offline(offset, length):
         raise Outage("the server is gone")
 
-    listing = list_affected(case.report, offline)
+    listing = list_affected(case.report, offline, VolumeOptions())
     assert (listing.files, kinds(listing)) == ((), ["unknown"])
     assert listing.incomplete == ("The disk was not read to the end: the server is gone.",)
 

@@ -7,21 +7,23 @@ from pathlib import Path
 
 import gffs
 from gffs.files.affected.request import list_affected
-from gffs.files.worker.feeds import mount_feed, view_feed
+from gffs.files.worker.feeds import ViewFeed, mount_feed
 from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.proof.runs import Run, Runs
 from gffs.view.view import View
+from gffs.volumes.options import VolumeOptions
 from tests.lab import SECTOR, damage, tool
 
 
-def list_files(report, image, matrix):
+def list_files(report, image, matrix, **options):
     """Without a matrix, the image is read as that of a mount is."""
     if matrix is None:
         with open(image, "rb") as file:
-            return list_affected(report, mount_feed(file.fileno(), report))
+            feed = mount_feed(file.fileno(), report)
+            return list_affected(report, feed, VolumeOptions(**options))
     with Evidence.open(image, matrix) as evidence, View(evidence, 2) as view:
-        return list_affected(report, view_feed(view))
+        return list_affected(report, ViewFeed(view), VolumeOptions(**options))
 
 
 def all_healed(image):

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from gffs.files.listing import Volume
+from gffs.files.worker.protocol import lost_word
 from gffs.intervals import Intervals
 from gffs.volumes.device import Device
 
@@ -57,9 +58,7 @@ class Damage:
 
     @property
     def lost_word(self) -> str:
-        if not self.unacquired:
-            return "quarantined"
-        return "quarantined or unacquired" if self.quarantined else "unacquired"
+        return lost_word(bool(self.quarantined), bool(self.unacquired))
 
     def within(self, device: Device) -> "Damage":
         return Damage(*map(device.depending_on, (self.quarantined, self.healed, self.unacquired)))

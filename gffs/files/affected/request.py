@@ -12,11 +12,12 @@ from gffs.files.worker.feeds import ReportedFeed
 from gffs.files.worker.protocol import Word
 from gffs.proof.report import Report
 from gffs.volumes.device import Fill
+from gffs.volumes.options import VolumeOptions
 
 HANG_SECONDS = 120.0
 
 
-def list_affected(report: Report, fill: Fill) -> Listing:
+def list_affected(report: Report, fill: Fill, options: VolumeOptions) -> Listing:
     """Lists what lies in the report's quarantined, healed and unacquired sectors."""
     kinds = report.quarantined, report.healed, report.unacquired
     damage = Damage(*(k.intervals.scaled(report.sector_size).cut(0, report.size) for k in kinds))
@@ -37,7 +38,9 @@ def list_affected(report: Report, fill: Fill) -> Listing:
         builder.take(Message(row[0]), row[1:])
 
     first_volume = 0 if damage.touched else None
-    with closing(Worker(report.size, feed, HANG_SECONDS)) as worker:
+    with closing(
+        Worker(report.size, feed, options, lambda: damage.lost_word, HANG_SECONDS)
+    ) as worker:
         while first_volume is not None:  # after a failure, a new worker takes the next volume
             try:
                 _, problem = worker.ask([Word.AFFECTED, first_volume], take, damage.encode())

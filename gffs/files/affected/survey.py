@@ -12,14 +12,13 @@ from gffs.files.affected.owners import claim_rest, find_owners
 from gffs.files.affected.protocol import AreaKind, Damage, Message
 from gffs.files.affected.tracing import TracedFileSystem, TracingStorage
 from gffs.files.listing import Volume
-from gffs.intervals import Intervals
+from gffs.intervals import END, Intervals
 from gffs.volumes.detect import (
     HEADERS_END,
     DiskLayout,
     Opened,
     holds_something,
     open_stack,
-    other_readings,
     read_layout,
     recognise,
 )
@@ -28,6 +27,7 @@ from gffs.volumes.errors import Unproven, Unreadable, parsing
 from gffs.volumes.footprints import MappedFileSystem
 from gffs.volumes.interface import Part
 from gffs.volumes.layers.partition_table import PartitionTable
+from gffs.volumes.options import VolumeOptions
 from gffs.volumes.signatures import foreign_kinds
 
 _SPARE_HEADER = 4096  # NTFS keeps a copy of its boot sector just past its end
@@ -37,14 +37,16 @@ _CYLINDER = 255 * _TRACK
 _MOST_PROBES = 4096  # of each alignment in a gap
 
 
-def survey(disk: Device, pipe: Pipe, damage: bytes, first_volume: int) -> None:
+def survey(
+    disk: Device, options: VolumeOptions, pipe: Pipe, damage: bytes, first_volume: int
+) -> None:
     """The volumes before `first_volume` have been dealt with by a worker that failed."""
-    _Survey(disk, pipe, Damage.decode(damage)).run(first_volume)
+    _Survey(disk, options, pipe, Damage.decode(damage)).run(first_volume)
 
 
 class _Survey:
-    def __init__(self, disk: Device, pipe: Pipe, damage: Damage) -> None:
-        self._pipe, self._damage = pipe, damage
+    def __init__(self, disk: Device, options: VolumeOptions, pipe: Pipe, damage: Damage) -> None:
+        self._options, self._pipe, self._damage = options, pipe, damage
         self._trace = TracingStorage(disk.storage, damage.touched)
         self._disk = Device(self._trace, disk.extents, disk.size)
         self._number = 0
@@ -110,25 +112,24 @@ class _Survey:
     def _examine(self, top: Volume, device: Device) -> int:
         """Returns where its file systems end."""
         layers: list[tuple[Opened, Volume]] = []
-        ends, accounted = [], Intervals()
+        ends, accounted, kind = [], Intervals(), ""
         self._trace.met.clear()
-        for opened in open_stack(Part("", device)):
-            is_top = len(opened.path) == 1
-            kind = opened.kind.lower() if opened.system or opened.is_layer or not is_top else ""
-            volume = replace(top, filesystem=kind or None, name="-".join(opened.path[1:]) or None)
+        for opened in open_stack(Part("", device), self._options):
             own = opened.device or device
             if not own.depending_on(self._damage.touched):
                 continue
+            # All readings of the same bytes count as one volume here.
+            name = "-".join(opened.path[1 : -1 if opened.is_other_reading else None])
+            if opened.system or not opened.is_other_reading:
+                kind = opened.kind.lower() if opened.system or opened.is_layer or name else ""
+            volume = replace(top, filesystem=kind or None, name=name or None)
             if opened.is_layer:
                 layers.append((opened, volume))
-            elif opened.is_shared and len(layers[-1][0].parts) == 1:
+            elif _is_in_container(opened) and len(layers[-1][0].parts) == 1:
                 layers[-1] = layers[-1][0], volume  # the container's space is all this volume's
             accounted |= own.all_sources(self._read(opened, volume, own))
-            ends += [opened.system.size] if opened.system and is_top else []
-            for other in other_readings(opened):
-                named = replace(volume, filesystem=other.kind.lower()) if other.system else volume
-                self._read(other, named, own)
-                ends += [other.system.size] if other.system and is_top else []
+            if opened.system and not name:
+                ends.append(opened.system.size)
         for opened, volume in reversed(layers):
             assert opened.device
             with closing(self._begin(volume, opened.device)) as messages:
@@ -138,13 +139,25 @@ class _Survey:
 
     def _read(self, opened: Opened, volume: Volume, device: Device) -> Intervals:
         """Returns the damage that needs no other owner."""
+        system, touched = opened.system, device.depending_on(self._damage.touched)
+        if system and system.overlay:
+            with closing(self._begin(volume, device)) as messages:  # what the overlay replaces
+                shown = device.depending_on(system.overlay.all_sources(Intervals([0], [END])))
+                messages.claim(AreaKind.METADATA, touched - shown)
+            device = system.overlay
         with closing(self._begin(volume, device)) as messages:
-            touched = messages.damage.touched
             if opened.problem:
-                _tell_problem(opened, messages)
-            if opened.is_layer or opened.device is None or (opened.is_shared and opened.problem):
+                _tell_problem(opened, volume, messages)
+            for caveat in opened.caveats:
+                if caveat.is_gap:
+                    messages.incomplete("{subject}", caveat.text)
+            if (
+                opened.is_layer
+                or opened.device is None
+                or (_is_in_container(opened) and not system)
+            ):
                 return Intervals()
-            if (system := opened.system) is None:
+            if system is None:
                 messages.claim(AreaKind.UNKNOWN, touched)
                 return touched
             mapped = system if isinstance(system, MappedFileSystem) else None
@@ -156,12 +169,9 @@ class _Survey:
             except Unreadable as error:
                 messages.incomplete("the parser failed on its file system: {why}", why=error)
                 return touched
-            if opened.is_shared:
+            if _is_in_container(opened):
                 return touched - rest
             claim_rest(messages, rest if mapped else self._unread(messages, rest), free)
-            if kinds := " and ".join(foreign_kinds(device.peek)):
-                messages.incomplete("it holds {subject}, which gffs cannot read", kinds)
-                messages.claim(AreaKind.UNKNOWN, touched)
             return touched
 
     def _unread(self, messages: MessageWriter, places: Intervals) -> Intervals:
@@ -182,10 +192,14 @@ class _Survey:
         claim_rest(messages, self._unread(messages, rest - free) | free, free)
 
 
-def _tell_problem(opened: Opened, messages: MessageWriter) -> None:
+def _is_in_container(opened: Opened) -> bool:
+    return opened.is_shared and not opened.is_other_reading
+
+
+def _tell_problem(opened: Opened, volume: Volume, messages: MessageWriter) -> None:
     problem = opened.problem
-    if name := "-".join(opened.path[1:]):
-        messages.incomplete("{subject}: {why}", name, problem)
+    if volume.name:
+        messages.incomplete("{subject}: {why}", volume.name, problem)
     elif opened.format and opened.format.open:
         template = "its {subject} file system cannot be opened; {why}"
         messages.incomplete(template, opened.format.family, problem)

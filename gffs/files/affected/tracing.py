@@ -1,13 +1,13 @@
 """Footprints for a reader that does not tell where its records lie: whatever it had to read to
 answer for a file counts as that file's metadata."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 from gffs.intervals import Interval, Intervals
 from gffs.volumes.device import Device, Salvaged, Storage
 from gffs.volumes.errors import as_unreadable
 from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
-from gffs.volumes.interface import Entry, FileSystem, Node, Structure
+from gffs.volumes.interface import Entry, FileSystem, Node, Structure, Unlisted
 
 
 class TracingStorage:
@@ -40,6 +40,9 @@ class TracedFileSystem(MappedFileSystem):
 
     def structures(self) -> Iterator[Structure]:
         return iter(self._system.structures())
+
+    def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
+        return self._system.unlisted(seen, search_free_space)
 
     def footprint(self, entry: Entry, parent: int | None) -> Footprint:
         allocations: list[Allocation] = []

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gffs.files.affected.message_writer import MessageWriter
-from gffs.volumes.errors import Unproven, as_unreadable
-from gffs.volumes.footprints import Footprint, MappedFileSystem, Unlisted
-from gffs.volumes.interface import ORPHANS, Entry, orphan_name
+from gffs.volumes.errors import Unproven, Unreadable, as_unreadable
+from gffs.volumes.footprints import Footprint, MappedFileSystem
+from gffs.volumes.interface import ORPHANS, Entry, Unlisted, orphan_name
 
 _STEP = 256
 
@@ -109,9 +109,13 @@ class Walk:
     def _unlisted(self, search_free_space: bool) -> Iterator[Candidate]:
         """Orphans, and the files behind a lost folder. All are named before any is reported."""
         records = {}
-        for record in self._system.unlisted(self._seen, search_free_space):
-            self._messages.advance()
-            records[record.entry.inode] = record
+        try:
+            for record in self._system.unlisted(self._seen, search_free_space):
+                self._messages.advance()
+                records[record.entry.inode] = record
+        except Unreadable as error:
+            if self._messages.is_complete:  # or else the cause has been named already
+                self._messages.incomplete("{why}", why=error)
         waiting, touched, named = list(records.values()), [], set[int]()
         for record in waiting:  # it grows by the files of folders that are found
             self._messages.advance()

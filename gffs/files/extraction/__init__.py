@@ -7,14 +7,16 @@ from contextlib import ExitStack, closing, suppress
 from functools import partial, reduce
 from itertools import islice
 
-from gffs.errors import InputError
-from gffs.files.catalog import Catalog, Failure, File
+from gffs.errors import InputError, warn
+from gffs.files.catalog import Catalog
 from gffs.files.extraction.manifest import COLUMNS, MANIFEST, EarlierManifest
 from gffs.files.extraction.walk import Found, Walk
 from gffs.files.extraction.writer import Extracted, Writer
+from gffs.files.model import Failure, File
 from gffs.outputs.folder import OutputFolder
 from gffs.parallel import Progress, ahead
 from gffs.view.view import View
+from gffs.volumes.options import VolumeOptions
 
 __all__ = ["MANIFEST", "extract", "open_folder"]
 
@@ -31,6 +33,22 @@ def _room_needed(catalog: Catalog, paths: Sequence[str]) -> int:
         with suppress(Failure):
             total += file.size if file.unit else sum(n for _, _, n in catalog.extents(file))
     return total
+
+
+def _balance_books(catalog: Catalog, paths: Sequence[str], writer: Writer) -> None:
+    """It walks whole volumes, which is spared where each path is that of one file that exists."""
+    walk = Walk(catalog, paths)
+    is_needed = not paths or any(walk.wants_a_folder for _ in walk) or bool(walk.unmatched)
+
+    def meets_damage() -> bool:
+        volumes = filter(walk.is_asked_for, list(catalog.volumes.values()))
+        asked = [each for each in volumes if is_needed or not each.root]
+        problems = filter(None, [catalog.problem, *(each.problem for each in asked)])
+        return catalog.balance(asked) or any(each.is_damage for each in problems)
+
+    if meets_damage() and writer.scan():
+        catalog.refresh()
+        meets_damage()
 
 
 def _extended(trail: int, found: Found) -> int:
@@ -56,17 +74,21 @@ def _found(
         if reduce(_extended, islice(rest, done), 0) != trail:  # or files would go unlisted
             raise InputError(f"{image}: it read differently the second time; extract it again")
         yield from ahead(rest, _FOUND_AHEAD)
-    if walk.unmatched:
+    if walk.unmatched and walk.has_gaps:
+        warn(f"{min(walk.unmatched)} was not found, but may lie in what could not be read")
+    elif walk.unmatched:
         raise InputError(
             f"{image}: it has no {min(walk.unmatched)}; give a path as /docs or as 2/docs"
         )
 
 
-def extract(view: View, out: OutputFolder, paths: Sequence[str], progress: Progress) -> Extracted:
+def extract(
+    view: View, out: OutputFolder, paths: Sequence[str], options: VolumeOptions, progress: Progress
+) -> Extracted:
     """The caller commits `out`."""
     name = view.evidence.source.name
     with ExitStack() as stack:
-        catalog = stack.enter_context(closing(Catalog(view)))
+        catalog = stack.enter_context(closing(Catalog(view, options)))
         volumes = catalog.volumes.values()
         if catalog.problem and not catalog.problem.is_damage and not volumes:
             raise InputError(
@@ -77,6 +99,8 @@ def extract(view: View, out: OutputFolder, paths: Sequence[str], progress: Progr
             raise InputError(
                 f"{name}: it has no files to extract ({why}); use `gffs mount --files`"
             )
+        writer = Writer(view, catalog, out, progress)
+        _balance_books(catalog, paths, writer)
         out.reserve(view.size, lambda: _room_needed(catalog, paths))
         stack.enter_context(out.reporting())
         in_draft = partial(os.open, mode=0o666, dir_fd=out.cursor.enter(""))
@@ -85,7 +109,6 @@ def extract(view: View, out: OutputFolder, paths: Sequence[str], progress: Progr
         )
         rows = csv.writer(manifest, lineterminator="\n")
         rows.writerow(COLUMNS)
-        writer = Writer(view, catalog, out, progress)
         found = stack.enter_context(closing(_found(catalog, paths, writer, name)))
         rows.writerows(filter(None, map(writer.write, found)))
         writer.finish()

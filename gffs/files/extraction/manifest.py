@@ -2,15 +2,35 @@
 
 import csv
 import sys
-from typing import IO
+from typing import IO, NamedTuple
 
 from gffs.text import csv_cell
 
 MANIFEST = "manifest.csv"
-COLUMNS = (
-    *("path", "inode", "size", "modified", "accessed", "changed", "created", "sha256", "status"),
-    *("type", "written_as", "note"),
-)
+
+
+class Row(NamedTuple):
+    """The columns, in their order. Later releases only add to its end."""
+
+    path: str
+    inode: int | str = ""
+    size: int | str = ""
+    modified: str = ""
+    accessed: str = ""
+    changed: str = ""
+    created: str = ""
+    sha256: str = ""
+    status: str = ""
+    type: str = ""
+    written_as: str = ""
+    note: str = ""
+    owner: int | str = ""
+    group: int | str = ""
+    mode: str = ""
+
+
+COLUMNS = Row._fields
+_FIRST_COLUMNS = COLUMNS[: COLUMNS.index("owner")]
 
 
 def _key(cell: str) -> bytes:
@@ -24,14 +44,15 @@ class EarlierManifest:
 
     def __init__(self, file: IO[str]) -> None:
         """Raises ValueError for a file that is no manifest of an extraction."""
-        if file.readline(1024).rstrip("\r\n") != ",".join(COLUMNS):
+        columns = tuple(file.readline(1024).rstrip("\r\n").split(","))
+        if columns not in (COLUMNS, _FIRST_COLUMNS):
             raise ValueError("it has other columns")
         self._written: set[tuple[bytes, bool]] = set()
         self._tops: set[bytes] = set()
         csv.field_size_limit(sys.maxsize)  # a path has no longest length
         try:
             for cells in filter(None, csv.reader(file, strict=True)):
-                self._take(dict(zip(COLUMNS, cells, strict=True)))
+                self._take(dict(zip(columns, cells, strict=True)))
         except csv.Error as error:
             raise ValueError(error) from None
 

@@ -1,13 +1,18 @@
-"""Goes through the files of an image that are wanted."""
+"""Goes through the files of an image that are wanted, and tells of all that it must leave out."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from gffs.files.catalog import Area, Catalog, Failure, File, Name
+from gffs.files.catalog import Catalog
+from gffs.files.model import Failure, File, Name, Problem, Volume
 from gffs.files.names import safe_name
-from gffs.files.worker.client import Problem
+
+_LOOP = Problem("it lies within itself, or under another name too")
+_MOST_NAMES_OF_A_FOLDER = 4096
 
 
 @dataclass(frozen=True)
@@ -18,10 +23,27 @@ class Found:
     name: Name | None
     file: File | Problem
     kind: str = "file"
+    is_partly_read: bool = False
 
     @property
     def is_damaged(self) -> bool:
         return isinstance(self.file, Problem) and self.file.is_damage
+
+
+class _Place(NamedTuple):
+    """A folder that is still to be listed."""
+
+    words: list[str]
+    folder: File
+    parent: "_Place | None"
+    is_linked: bool
+    """It or a folder above it has hard links, as in the backups of Time Machine."""
+
+    def lies_within_itself(self) -> bool:
+        above = self.parent
+        while above and above.folder.folder != self.folder.folder:
+            above = above.parent
+        return above is not None
 
 
 def _names_of(path: str) -> list[str]:
@@ -38,6 +60,9 @@ class Walk:
         self._catalog = catalog
         self._paths = {path: _names_of(path) for path in paths}
         self.unmatched = set(paths)
+        self.has_gaps = False
+        """Something could not be read, so an unmatched path may exist all the same."""
+        self.wants_a_folder = not paths
 
     def _wanted(self, words: list[str]) -> bool | None:
         """True at or below a wanted path, and None on the way to one."""
@@ -54,53 +79,79 @@ class Walk:
                     answer = answer or None
         return answer
 
-    def _lost(self, words: list[str], name: Name | None, problem: Problem, kind: str) -> Found:
-        self.unmatched.clear()  # they may have been in there
-        return Found("/".join(words), name, problem, kind)
+    def is_asked_for(self, volume: Volume) -> bool:
+        """False if every path starts with the name of another volume."""
+        for path, parts in self._paths.items():
+            names_a_volume = (
+                not path.startswith("/") and parts and parts[0] in self._catalog.volumes
+            )
+            if not names_a_volume or f"{volume.name}-".startswith(f"{parts[0]}-"):
+                return True
+        return not self._paths
+
+    def _lost(
+        self, words: list[str], name: Name | None, problem: Problem, kind: str, partly: bool = False
+    ) -> Found:
+        self.has_gaps |= not problem.holds_no_files
+        return Found("/".join(words), name, problem, kind, partly)
 
     def __iter__(self) -> Iterator[Found]:
         if self._catalog.problem:
             yield self._lost([], None, self._catalog.problem, "disk")
         for volume in self._catalog.volumes.values():
-            if self._wanted([volume.name]) is False:
-                continue
-            if volume.problem and (volume.problem.is_damage or (volume.kind and not self._paths)):
-                yield self._lost([volume.name], None, volume.problem, "volume")
-            elif volume.root:
+            words = [volume.name]
+            if self.is_asked_for(volume):
+                self._wanted(words)
+                if volume.problem:
+                    yield self._lost(words, None, volume.problem, "volume")
+                if volume.gaps:
+                    text = "; ".join(gap.text for gap in volume.gaps)
+                    yield self._lost(words, None, Problem(text), "volume", partly=True)
+            if volume.root:
                 try:
                     root = self._catalog.root(volume)
                 except Failure as failure:
-                    yield self._lost([volume.name], None, failure.problem, "volume")
+                    if self.is_asked_for(volume):
+                        yield self._lost(words, None, failure.problem, "volume")
                 else:
-                    yield from self._below([volume.name], root)
+                    yield from self._below(words, root)
 
     def _below(self, top: list[str], root: File) -> Iterator[Found]:
-        waiting, seen = [(top, root)], set()
+        waiting, entered = [_Place(top, root, None, is_linked=False)], Counter[int | None]()
         yield from self._with_streams(top, root, bool(self._wanted(top)))
         while waiting:
-            words, folder = waiting.pop()
-            above = [folder.folder] if folder.folder in seen else []
-            listing = self._catalog.listing(folder, Area.FILES, above)
-            seen.add(folder.folder)
+            words, folder, parent, is_linked = place = waiting.pop()
+            entered[folder.folder] += 1
+            allowed = _MOST_NAMES_OF_A_FOLDER if is_linked and not place.lies_within_itself() else 1
+            if entered[folder.folder] > allowed:
+                yield self._lost(words, folder.name, _LOOP, "folder", partly=True)
+                continue
+            # A file of the file system's own comes out only if a path names it.
+            with_internal = bool(self._paths) and not self._wanted(top)
+            listing = self._catalog.live_names(folder, parent is None, with_internal)
             if listing.problem:
-                yield self._lost(words, folder.name, listing.problem, "folder")
+                yield self._lost(words, folder.name, listing.problem, "folder", partly=True)
             if self._paths:
                 listing.names = {
                     s: n for s, n in listing.names.items() if self._wanted([*words, s]) is not False
                 }
             for safe, name, file in self._catalog.described(folder.volume, listing):
+                path = [*words, safe]
                 if isinstance(file, Problem):
-                    yield self._lost([*words, safe], name, file, "")
-                elif (is_wanted := bool(self._wanted([*words, safe]))) or file.folder is not None:
-                    yield from self._with_streams([*words, safe], file, is_wanted)
+                    yield self._lost(path, name, file, "")
+                elif (is_wanted := bool(self._wanted(path))) or file.folder is not None:
+                    yield from self._with_streams(path, file, is_wanted)
                     if file.folder is not None:
-                        waiting.append(([*words, safe], file))
+                        waiting.append(_Place(path, file, place, is_linked or file.links > 1))
 
     def _with_streams(self, words: list[str], file: File, is_wanted: bool) -> Iterator[Found]:
         path = "/".join(words)
+        self.wants_a_folder |= is_wanted and file.folder is not None
         yield Found(path, file.name, file, "file" if file.folder is None else "folder")
-        for stream in file.streams if is_wanted else ():
+        own, beside = (words[-1], words[:-1]) if len(words) > 1 else ("", words)
+        for stream in (file.streams or ()) if is_wanted else ():
             name = file.name._replace(stream=stream)
-            own = words[-1] if len(words) > 1 else ""
-            named = "/".join([*(words[:-1] or words), safe_name(f"{own}:{stream}")])
+            named = "/".join([*beside, safe_name(f"{own}:{stream}")])
             yield Found(named, name, self._catalog.files(file.volume, [name])[0], "stream")
+        if file.streams_problem and is_wanted:
+            yield self._lost([*beside, f"{own}:"], file.name, file.streams_problem, "stream")

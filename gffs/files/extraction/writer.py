@@ -11,27 +11,25 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from gffs.files.catalog import (
-    SPECIAL_TYPES,
-    Catalog,
-    Failure,
-    File,
-    Volume,
-    pieces_of,
-)
+from gffs.files.catalog import Catalog
+from gffs.files.extraction.manifest import Row
 from gffs.files.extraction.walk import Found
+from gffs.files.model import SPECIAL_TYPES, Failure, File, Problem, Volume, pieces_of
 from gffs.files.names import escaped, marked, safe_name, safe_target
-from gffs.files.worker.client import Problem
+from gffs.intervals import Intervals
 from gffs.outputs.cursor import encoded
 from gffs.outputs.folder import OutputFolder
 from gffs.parallel import Progress
-from gffs.text import csv_cell, exact_time_text
+from gffs.text import counted, csv_cell, size_text
 from gffs.view.view import Flaws, View
+from gffs.volumes.device import Extent
 
 T = TypeVar("T")
 
 _PIECE = 1 << 20
 _ZEROS = memoryview(bytes(_PIECE))
+_MOST_HOLES = 8 << 30
+_MOST_HOLES_TEXT = size_text(_MOST_HOLES)
 _NOT_PORTABLE = re.compile(r'[\0-\x1f"*:<>?\\|]|[. ]$')
 _NAME_ERRORS = (errno.EEXIST, errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOENT)
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_NOFOLLOW
@@ -48,7 +46,7 @@ class Extracted:
 
     @property
     def is_whole(self) -> bool:
-        return self.counts.keys() <= {"proven", "healed"}
+        return self.counts.keys() <= {"proven", "healed", "no files"}
 
 
 class Writer:
@@ -64,6 +62,8 @@ class Writer:
         self._places = {"": ""}
         self._folder_times: list[tuple[str, File]] = []
         self._has_scanned = False
+        sector = view.layout.parameters.sector_size
+        self._unacquired = (view.evidence.matrix.unacquired or Intervals()).scaled(sector)
         self.result = Extracted()
 
     def scan(self) -> bool:
@@ -99,20 +99,23 @@ class Writer:
             self._places[each] = place + "/"
         return self._places[path]
 
-    def write(self, found: Found) -> list[object] | None:
+    def write(self, found: Found) -> Row | None:
         """Returns its row of the manifest."""
         file, inode = found.file, found.name.inode if found.name else ""
         if isinstance(file, Problem):
             status = "damaged" if file.is_damage else "unreadable"
-            status = "incomplete" if found.kind == "folder" else status
-            return self._row(found, [inode, *[""] * 6, status, found.kind, "", file.text])
+            if found.is_partly_read or file.holds_no_files:
+                status = "incomplete" if found.is_partly_read else "no files"
+            self.result.counts[status] += 1
+            note = csv_cell(file.text)
+            return Row(csv_cell(found.path), inode, status=status, type=found.kind, note=note)
         kind, digest, status, place, note = found.kind, "", "proven", "", ""
         try:
             if file.folder is not None:
                 self._folder_times.append((self._folder(found.path, file.name.inode), file))
                 return None
             if file.target is not None:
-                kind, note = "link", f"to {file.target}"
+                kind, note = "link", f"to {file.stored_target or file.target}"
                 target = encoded(safe_target(file.target, found.path.split("/")[1:-1]))
                 place = self._created(
                     found.path,
@@ -127,18 +130,17 @@ class Writer:
             if error.errno not in (*_NAME_ERRORS, errno.EPERM, errno.ENOSYS, errno.EFBIG):
                 raise
             status, note = "not written", error.strerror or ""
-        accessed, modified, changed, created = [
-            "" if time is None else exact_time_text(time) for time in file.times
-        ]
+        notes = [note] if note else []
         if file.name.original is not None:
-            note = "; ".join(filter(None, (note, f"its name is {file.name.original}")))
-        written = csv_cell(place) if place != found.path else ""
-        times = modified, accessed, changed, created
-        return self._row(found, [inode, file.size, *times, digest, status, kind, written, note])
-
-    def _row(self, found: Found, cells: list[object]) -> list[object]:
-        self.result.counts[str(cells[7])] += 1
-        return [csv_cell(found.path), *cells[:-1], csv_cell(str(cells[-1]))]
+            notes.append(f"its name is {file.name.original}")
+        accessed, modified, changed, created = map(file.time_text, range(4))
+        owner, group = ("" if each is None else each for each in (file.owner, file.group))
+        self.result.counts[status] += 1
+        return Row(
+            *(csv_cell(found.path), inode, file.size, modified, accessed, changed, created),
+            *(digest, status, kind, csv_cell(place) if place != found.path else ""),
+            *(csv_cell("; ".join([*notes, *file.notes])), owner, group, file.mode_text),
+        )
 
     def _file(self, found: Found, file: File) -> tuple[str, str, str, str]:
         """Where it was written, its digest, its status and a note."""
@@ -162,13 +164,24 @@ class Writer:
             os.close(fd)
         self._set_times(place, file)
         if not problem:
-            return place, digest, "healed" if is_healed else "proven", ""
+            return place, digest, "healed" if is_healed else "proven", self._remarks(file, digest)
         status = "damaged" if problem.is_damage else "unreadable"
         if problem is not _DAMAGED:
             self._remove(place)
             return "", "", status, problem.text
         place = self._set_aside(place, found, file)
         return place, "", status, f"{problem.text}, which are zeros in the copy"
+
+    def _remarks(self, file: File, digest: str) -> str:
+        remarks = (
+            [] if digest else [f"it is not hashed, since it has over {_MOST_HOLES_TEXT} of holes"]
+        )
+        places = self._catalog.extents(file) if self._unacquired else ()
+        if filler := sum(
+            b - a for _, at, n in places for a, b in self._unacquired.within(at, at + n)
+        ):
+            remarks.append(f"it holds {counted(filler, 'byte')} of the imager's filler")
+        return "; ".join(remarks)
 
     def _remove(self, place: str) -> None:
         folder, name = self._cursor.beside(place)
@@ -195,7 +208,9 @@ class Writer:
     def _content(self, file: File, fd: int) -> tuple[str, bool, Problem | None]:
         digest, is_healed, problem, end = hashlib.sha256(), False, None, 0
         try:
-            for offset, data, flaws in self._pieces(file):
+            extents = self._catalog.extents(file)
+            is_hashed = bool(file.unit) or file.size - sum(n for _, _, n in extents) <= _MOST_HOLES
+            for offset, data, flaws in self._pieces(file, extents, with_holes=is_hashed):
                 digest.update(data)
                 if flaws:
                     is_healed, problem = (
@@ -211,15 +226,18 @@ class Writer:
             return "", False, failure.problem
         if end < file.size:
             os.ftruncate(fd, file.size)
-        return digest.hexdigest(), is_healed, problem
+        return digest.hexdigest() if is_hashed else "", is_healed, problem
 
-    def _pieces(self, file: File) -> Iterator[tuple[int | None, memoryview, Flaws | None]]:
+    def _pieces(
+        self, file: File, extents: Sequence[Extent], with_holes: bool
+    ) -> Iterator[tuple[int | None, memoryview, Flaws | None]]:
         """Where each goes, or None for a hole; its bytes; and the flaws of those."""
-        extents = self._catalog.extents(file)
         for number in range(-(-file.size // file.unit)) if file.unit else ():
-            yield number * file.unit, memoryview(self._catalog.unit(file, number)), None
+            unit = self._catalog.unit(file, number)
+            is_hole = unit.count(0) == len(unit)
+            yield None if is_hole else number * file.unit, memoryview(unit), None
         for start, at, length in () if file.unit else pieces_of(extents, 0, file.size):
-            for skip in range(0, length, _PIECE):
+            for skip in range(0, length, _PIECE) if with_holes or at is not None else ():
                 data = self._buffer[: length - skip]
                 if at is None:
                     yield None, _ZEROS[: len(data)], None

@@ -1,6 +1,7 @@
 """Asks the worker, feeds it proven bytes, and outlives whatever happens to it."""
 
 import fcntl
+import json
 import os
 import select
 import signal
@@ -8,13 +9,14 @@ import subprocess
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 from gffs.errors import InputError, Shortage
+from gffs.files.model import Problem
 from gffs.files.worker.process import command, ending, start
-from gffs.files.worker.protocol import Word, packed, unpacked
+from gffs.files.worker.protocol import Fault, Word, packed, unpacked
 from gffs.volumes.device import Fill
+from gffs.volumes.options import VolumeOptions
 
 COMMAND = command("gffs.files.worker.server")
 HANG_SECONDS = 30.0
@@ -23,25 +25,21 @@ _PASSES, _SPARE_READING = 16, 1 << 30
 _MOST_ROWS = 1 << 24
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Why something cannot be had, as a clause."""
-
-    text: str
-    is_damage: bool = False
-
-    @classmethod
-    def of(cls, said: Any) -> "Problem | None":
-        return None if said is None else cls(str(said[1]), bool(said[0]))
-
-
 class Worker:
     """The worker's process, started when it is needed and again after each failure.
 
     Any thread may ask; questions take turns. It is stopped after `patience` seconds of silence.
     """
 
-    def __init__(self, size: int, feed: Fill, patience: float = HANG_SECONDS) -> None:
+    def __init__(
+        self,
+        size: int,
+        feed: Fill,
+        options: VolumeOptions,
+        lost_word: Callable[[], str] = lambda: "quarantined",
+        patience: float = HANG_SECONDS,
+    ) -> None:
+        self._options, self._lost_word = options, lost_word
         self._size, self._feed, self._patience = size, feed, patience
         self._process: subprocess.Popen[bytes] | None = None
         self._pipes = -1, -1
@@ -72,6 +70,14 @@ class Worker:
             self._stop()
             return b"", Problem(f"the parser {failure}")
 
+    def problem(self, row: Any) -> Problem | None:
+        """From a `problem_row`."""
+        if row is None:
+            return None
+        if row[0] == Fault.UNPROVEN:
+            return Problem(f"{row[1]} are {self._lost_word()}", is_damage=True)
+        return Problem(str(row[1]), holds_no_files=row[0] == Fault.NO_FILES)
+
     def _ending(self) -> str:
         """SIGKILL and SIGTERM come from outside, as from the kernel when memory runs out."""
         assert self._process
@@ -91,7 +97,8 @@ class Worker:
         if self._process is not None and self._process.poll() is not None:
             self._stop()
         if self._process is None:
-            self._process = process = start([*COMMAND, str(self._size)])
+            arguments = str(self._size), json.dumps(vars(self._options))
+            self._process = process = start([*COMMAND, *arguments])
             assert process.stdin and process.stdout
             self._pipes = process.stdout.fileno(), process.stdin.fileno()
             os.set_blocking(self._pipes[1], False)
@@ -138,7 +145,7 @@ class Worker:
             if word == Word.DONE and outage:
                 raise outage
             if word == Word.DONE:
-                return data, Problem.of(values[1])
+                return data, self.problem(values[1])
         raise TimeoutError
 
     def _serve_read(self, offset: int, length: int) -> InputError | None:

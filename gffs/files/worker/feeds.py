@@ -4,24 +4,40 @@ import errno
 import os
 
 from gffs.errors import InputError, cause
+from gffs.files.worker.protocol import lost_word
 from gffs.intervals import Interval, Intervals, merged
 from gffs.proof.report import Report
 from gffs.view.view import View
 from gffs.volumes.device import Fill, Salvaged
 
 
-def view_feed(view: View) -> Fill:
-    """Never the zeros of `--zero-fill`: the parser is told which bytes are unproven."""
-    sector = view.layout.parameters.sector_size
+class ViewFeed:
+    """Never the zeros of `--zero-fill`, nor an imager's filler: to a parser both are unproven."""
 
-    def fill(offset: int, length: int) -> Salvaged:
-        data = bytearray(length)
-        quarantined, _ = view.read_into(offset, memoryview(data)) or ([], [])
-        places = ((run.first * sector, (run.first + run.count) * sector) for run in quarantined)
-        lost = ((max(a - offset, 0), min(b - offset, length)) for a, b in places)
-        return bytes(data), [(start, stop) for start, stop in lost if start < stop]
+    def __init__(self, view: View) -> None:
+        self._view, self._sector = view, view.layout.parameters.sector_size
+        self._unacquired = (view.evidence.matrix.unacquired or Intervals()).scaled(self._sector)
+        self._met_quarantined = self._met_unacquired = False
 
-    return fill
+    @property
+    def lost_word(self) -> str:
+        """For the sectors that it has refused so far."""
+        return lost_word(self._met_quarantined, self._met_unacquired)
+
+    def __call__(self, offset: int, length: int) -> Salvaged:
+        data, sector = bytearray(length), self._sector
+        runs, _ = self._view.read_into(offset, memoryview(data)) or ([], [])
+        filler = self._unacquired.within(offset, offset + length)
+        if not (runs or filler):
+            return bytes(data), []
+        places = [(run.first * sector, (run.first + run.count) * sector) for run in runs]
+        self._met_quarantined |= any(self._unacquired.within(*each) != [each] for each in places)
+        self._met_unacquired |= bool(filler)
+        cut = ((max(a - offset, 0), min(b - offset, length)) for a, b in places + filler)
+        lost = merged([(start, stop) for start, stop in cut if start < stop])
+        for start, stop in lost:
+            data[start:stop] = bytes(stop - start)
+        return bytes(data), lost
 
 
 def mount_feed(descriptor: int, report: Report) -> Fill:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from enum import StrEnum
 from typing import Any
 
-from gffs.volumes.errors import Unproven, Unreadable
+from gffs.volumes.errors import HoldsNoFiles, Unproven, Unreadable
 
 LARGEST_FRAME = 256 << 20
 _LENGTHS = struct.Struct("<II")
@@ -25,19 +25,52 @@ class Word(StrEnum):
     NODES = "nodes"
     """A volume, and keys."""
     EXTENTS = "extents"
-    """A volume, a key, and a stream's name or null."""
+    """A volume, a key, a stream's name or null, and whether the file is deleted."""
     DECODE = "decode"
-    """The same, and the number of a unit."""
+    """A volume, a key, a stream's name or null, and the number of a unit."""
+    BOOKS = "books"
+    """A volume."""
     AFFECTED = "affected"
     """The first volume to examine. The bytes are the damage; see `affected.protocol`."""
     READ = "read"
     PART = "part"
     DONE = "done"
-    """With null, or with why the answer is not whole: whether by quarantine, and in words."""
+    """With null, or with the `problem_row` of why the answer is not whole."""
+
+
+class Fault(StrEnum):
+    """What a `problem_row` starts with."""
+
+    UNPROVEN = "unproven"
+    NO_FILES = "no files"
+    OTHER = "other"
+
+
+class Book(StrEnum):
+    """What a row in the answer to `books` starts with."""
+
+    UNLISTED = "unlisted"
+    """The folder that a file in use names, or null, and an `Entry` for the file."""
+    GAP = "gap"
+    """A `problem_row`."""
+    DOUBT = "doubt"
+    """An inode, what is wrong with its space, and whether that may hold other bytes."""
+    TOTAL = "total"
+    """The number of files, and whether anything unproven was read."""
 
 
 def problem_row(error: Unreadable | None) -> list[Any] | None:
-    return None if error is None else [isinstance(error, Unproven), str(error)]
+    """Of `Unproven` it has the sectors alone: only the parent knows why they were refused."""
+    if isinstance(error, Unproven):
+        return [Fault.UNPROVEN, error.sectors]
+    kind = Fault.NO_FILES if isinstance(error, HoldsNoFiles) else Fault.OTHER
+    return None if error is None else [kind, str(error)]
+
+
+def lost_word(has_quarantined: bool, has_unacquired: bool) -> str:
+    if not has_unacquired:
+        return "quarantined"
+    return "quarantined or unacquired" if has_quarantined else "unacquired"
 
 
 def packed(words: list[Any], data: bytes | bytearray = b"") -> bytes:

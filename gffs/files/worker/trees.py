@@ -1,23 +1,26 @@
 """The worker's answers about volumes, folders and files. Each method is named for its question."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
-from gffs.files.worker.protocol import problem_row
+from gffs.files.worker.books import Ledger
+from gffs.files.worker.protocol import Book, problem_row
+from gffs.intervals import Intervals
 from gffs.volumes.detect import Opened, open_stack, read_layout
-from gffs.volumes.device import Device, Extent, locate
+from gffs.volumes.device import BlockCache, Device, Extent, locate
 from gffs.volumes.errors import Malformed, Unproven, Unreadable, as_unreadable
 from gffs.volumes.interface import Entry, FileSystem, Part, Stream
+from gffs.volumes.options import VolumeOptions
 
 _EXTENTS_WITH_A_NODE = 16
 _WHOLE_DISK = "0"
 
 
 class Trees:
-    def __init__(self, disk: Device) -> None:
-        self._disk = disk
+    def __init__(self, disk: Device, options: VolumeOptions, advance: Callable[[], None]) -> None:
+        self._disk, self._options, self._advance = disk, options, advance
         self._opened: dict[str, Opened] = {}
         self._latest: tuple[object, Stream] | None = None
 
@@ -30,14 +33,16 @@ class Trees:
 
     def volumes(self) -> Iterator[list[Any]]:
         self._opened, is_whole = {}, True
-        for opened in (each for part in self._top_parts() for each in open_stack(part)):
+        stacks = (open_stack(part, self._options) for part in self._top_parts())
+        for opened in chain.from_iterable(stacks):
             if (name := "-".join(opened.path)) in self._opened:
                 name = f"{name}~{len(self._opened)}"
             self._opened[name] = opened
             raw = None if opened.is_shared else opened.device
             place = None if raw is None else [raw.size, list(raw.extents)]
             root = opened.system and [opened.system.root.inode, opened.system.root.key]
-            yield [name, opened.kind, place, root, opened.is_layer, problem_row(opened.problem)]
+            about = name, opened.kind, opened.label, place, root, opened.is_layer
+            yield [*about, problem_row(opened.problem), opened.caveats]
             if isinstance(opened.problem, Unproven) and (opened.is_layer or not opened.kind):
                 is_whole = False  # what is lost may have been a table, or a list of volumes
         if not is_whole:
@@ -50,7 +55,22 @@ class Trees:
         opened = self._opened.get(volume)
         if opened is None or opened.system is None or opened.device is None:
             raise (opened and opened.problem) or Unproven()
-        return opened.system, opened.device
+        return opened.system, opened.system.overlay or opened.device
+
+    def books(self, volume: str) -> Iterator[list[Any]]:
+        system, device = self._system(volume)
+        cache, ledger = self._disk.storage, Ledger(system, self._advance)
+        assert isinstance(cache, BlockCache)
+        before = cache.flawed_reads
+        yield from ledger.records()
+        rows = []
+        with suppress(Unproven):
+            rows = list(ledger.space(device.size))
+        # Quarantine hides owners, and a pending journal has the latest bitmaps. Both are said.
+        met_quarantine = cache.flawed_reads > before
+        if not (met_quarantine or any(caveat.is_gap for caveat in system.caveats)):
+            yield from rows
+        yield [Book.TOTAL, len(ledger.seen), met_quarantine]
 
     def names(self, volume: str, folder: int, deleted: bool) -> Iterator[Entry]:
         system, _ = self._system(volume)
@@ -71,7 +91,9 @@ class Trees:
                     extents = _placed(device, content)
                     extents = extents if len(extents) <= _EXTENTS_WITH_A_NODE else None
             about = node.mode, node.links, node.times, node.folder, node.target
-            yield [None, *about, content.size, content.unit, extents, streams]
+            stored = node.owner, node.group, node.stored_mode, node.stored_target
+            remarks = node.local_times, node.notes, problem_row(node.streams_problem)
+            yield [None, *about, content.size, content.unit, extents, streams, *stored, *remarks]
 
     def _stream(self, volume: str, key: int, name: str | None) -> Stream:
         if self._latest is None or self._latest[0] != (volume, key, name):
@@ -79,8 +101,14 @@ class Trees:
             self._latest = (volume, key, name), node.content if name is None else node.streams[name]
         return self._latest[1]
 
-    def extents(self, volume: str, key: int, name: str | None) -> list[Extent]:
-        return _placed(self._system(volume)[1], self._stream(volume, key, name))
+    def extents(self, volume: str, key: int, name: str | None, is_deleted: bool) -> list[Extent]:
+        (system, device), stream = self._system(volume), self._stream(volume, key, name)
+        placed = _placed(device, stream)
+        if is_deleted and not stream.is_embedded:
+            space = Intervals.of((at, at + length) for _, at, length in _used(stream))
+            if space - system.free(space):
+                raise Malformed("it is deleted, and its space is not known to be still free")
+        return placed
 
     def decode(self, volume: str, key: int, name: str | None, number: int) -> bytes:
         stream = self._stream(volume, key, name)
@@ -92,7 +120,11 @@ class Trees:
 
 def _placed(device: Device, stream: Stream) -> list[Extent]:
     """The extents of a stream as positions in the image."""
+    return device.beneath(_used(stream))
+
+
+def _used(stream: Stream) -> list[Extent]:
     extents = sorted(stream.extents())
     if any(a + length > b for (a, _, length), (b, _, _) in pairwise(extents)):
         raise Malformed("its extents overlap")
-    return device.beneath(extents if stream.decode else locate(extents, 0, stream.size))
+    return extents if stream.decode else locate(extents, 0, stream.size)

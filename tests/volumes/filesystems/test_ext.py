@@ -9,6 +9,7 @@ from gffs.volumes.detect import open_stack
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Unproven
 from gffs.volumes.interface import Part
+from gffs.volumes.options import VolumeOptions
 from tests.lab import SECTOR, tool
 from tests.volumes import disks
 from tests.volumes.disks import FILES
@@ -41,7 +42,7 @@ class Sectors:
 def opened(image, lost=()):
     size = image.stat().st_size
     device = Device(Sectors(image, lost), [(0, 0, size)], size)
-    return next(open_stack(Part("", device))).system, device
+    return next(open_stack(Part("", device), VolumeOptions())).system, device
 
 
 def entries(system, folder=None):

@@ -8,6 +8,7 @@ from gffs.volumes.detect import open_stack
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Unproven
 from gffs.volumes.interface import Part
+from gffs.volumes.options import VolumeOptions
 from tests.lab import SECTOR, corpus, tool
 from tests.volumes import disks
 from tests.volumes.examiner import Case, by_path, kinds, sleuth
@@ -40,7 +41,7 @@ class Quarantined:
 
 def opened(data, *sectors):
     device = Device(Quarantined(data, sectors), [(0, 0, len(data))], len(data))
-    return next(open_stack(Part("0", device)))
+    return next(open_stack(Part("0", device), VolumeOptions()))
 
 
 def read_files(volume, key=None, path=""):

@@ -10,6 +10,7 @@ from gffs.volumes.device import Device
 from gffs.volumes.errors import Unproven
 from gffs.volumes.footprints import Role
 from gffs.volumes.interface import Entry, Part
+from gffs.volumes.options import VolumeOptions
 from tests.lab import MIB, SECTOR, tool
 from tests.volumes import disks
 from tests.volumes.disks import FILES, filling
@@ -35,7 +36,7 @@ class Quarantined:
 def opened(path, *sectors):
     size = path.stat().st_size
     device = Device(Quarantined(path.read_bytes(), sectors), [(0, 0, size)], size)
-    return next(open_stack(Part("", device)))
+    return next(open_stack(Part("", device), VolumeOptions()))
 
 
 def inode_of(path, name):

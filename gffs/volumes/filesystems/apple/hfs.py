@@ -203,4 +203,10 @@ def _alternate_header(device: Device) -> list[int]:
     return [device.size - _RESERVED]
 
 
-FORMAT = Format("HFS+", _HEADER_PLACE, _has_header, HfsPlus, header_copies=_alternate_header)
+FORMAT = Format(
+    "HFS+",
+    _HEADER_PLACE,
+    _has_header,
+    lambda device, _: HfsPlus(device),
+    header_copies=_alternate_header,
+)

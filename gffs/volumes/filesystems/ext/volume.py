@@ -21,8 +21,8 @@ from gffs.volumes.filesystems.ext.inode import (
     Record,
     inode_times,
 )
-from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role, Unlisted
-from gffs.volumes.interface import Entry, Format, Node, Stream, Structure, name_text
+from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
+from gffs.volumes.interface import Entry, Format, Node, Stream, Structure, Unlisted, name_text
 from gffs.volumes.structs import Table
 
 _RESIZE_INO = 7
@@ -175,4 +175,10 @@ class Ext(MappedFileSystem):
                 yield Unlisted(Entry("", number, number), is_deleted, is_reserved=is_reserved)
 
 
-FORMAT = Format("ext", superblock.HEADER, superblock.matches, Ext, header_copies=superblock.backups)
+FORMAT = Format(
+    "ext",
+    superblock.HEADER,
+    superblock.matches,
+    lambda device, _: Ext(device),
+    header_copies=superblock.backups,
+)

@@ -200,5 +200,10 @@ def _time(timestamp: int, hundredths: int, utc_offset: int) -> int | None:
 
 
 FORMAT = Format(
-    "exFAT", (0, SECTOR), _matches, ExFat, header_copies=_copies, owns_first_sector=True
+    "exFAT",
+    (0, SECTOR),
+    _matches,
+    lambda device, _: ExFat(device),
+    header_copies=_copies,
+    owns_first_sector=True,
 )

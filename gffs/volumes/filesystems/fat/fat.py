@@ -231,4 +231,11 @@ def _long_name(slots: list[bytes], entry: DirectoryEntry) -> str:
     return wide_text(letters).partition("\0")[0]
 
 
-FORMAT = Format("FAT", (0, SECTOR), _matches, Fat, header_copies=_copies, owns_first_sector=True)
+FORMAT = Format(
+    "FAT",
+    (0, SECTOR),
+    _matches,
+    lambda device, _: Fat(device),
+    header_copies=_copies,
+    owns_first_sector=True,
+)

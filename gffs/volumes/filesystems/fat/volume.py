@@ -14,8 +14,8 @@ from gffs.volumes.device import Device, Extent, locate
 from gffs.volumes.errors import Malformed, Unreadable
 from gffs.volumes.filesystems.fat.clusters import ClusterTable
 from gffs.volumes.filesystems.fat.directory import SECTOR, SLOT, Slots, read_slots
-from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role, Unlisted
-from gffs.volumes.interface import NO_TIMES, Entry, Node, Stream, Structure, Times
+from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
+from gffs.volumes.interface import NO_TIMES, Entry, Node, Stream, Structure, Times, Unlisted
 
 DELETED_KEY, DELETED_FOLDER = 1, 1 << 32
 POSITION = (1 << 64) - SLOT

@@ -2,8 +2,8 @@
 
 import stat
 from collections.abc import Iterator, Set
-from functools import cached_property
-from itertools import groupby
+from functools import cached_property, partial
+from itertools import count, groupby
 
 from gffs.intervals import Interval, Intervals
 from gffs.volumes.device import Device, Extent
@@ -26,8 +26,8 @@ from gffs.volumes.filesystems.iso.hierarchy import (
     Record,
 )
 from gffs.volumes.filesystems.iso.inventory import Inventory
-from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role, Unlisted
-from gffs.volumes.interface import Entry, Format, Node, Stream, Structure, name_text
+from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
+from gffs.volumes.interface import Entry, Format, Node, Part, Stream, Structure, Unlisted, name_text
 
 _POSITIONS = 1 << 48
 
@@ -36,6 +36,7 @@ class Iso9660(MappedFileSystem):
     """One session of a disc. A key is the position of a directory record."""
 
     name = "iso9660"
+    has_exclusive_space = False
 
     def __init__(self, device: Device, start: int = SYSTEM_AREA) -> None:
         self._device, self._descriptors = device, DescriptorSet(device, start)
@@ -128,16 +129,17 @@ class Iso9660(MappedFileSystem):
                 if not record.is_directory:
                     yield Unlisted(Entry(path[1:], record.at, record.at), False, self.root.inode)
 
-    def other_trees(self) -> Iterator["Iso9660"]:
+    def other_trees(self) -> Iterator[Part]:
         """The later sessions. Their positions count from the start of the disc too."""
         session, end = self, self.size
-        while True:
+        for number in count(2):
             end = max(
                 end, session._descriptors.stop, *(stop for _, stop in session._inventory.contents)
             )
             if (start := find_session(self._device, end)) is None:
                 return
-            yield (session := Iso9660(self._device, start))
+            session = Iso9660(self._device, start)
+            yield Part(f"session{number}", self._device, partial(Iso9660, self._device, start))
 
 
 def _folder(record: Record) -> int:
@@ -154,6 +156,6 @@ FORMAT = Format(
     "ISO 9660",
     (SYSTEM_AREA, SYSTEM_AREA + SECTOR),
     lambda device, at: DESCRIPTOR.peek(device, at).StandardIdentifier == CD001,
-    Iso9660,
+    lambda device, _: Iso9660(device),
     header_copies=lambda device: DescriptorSet(device, SYSTEM_AREA + SECTOR).of_type(PRIMARY),
 )

@@ -17,8 +17,8 @@ from gffs.volumes.filesystems.ntfs.layout import FILE_FIRST_USER, FILE_ROOT, MFT
 from gffs.volumes.filesystems.ntfs.records import Mft
 from gffs.volumes.filesystems.ntfs.scan import Scan, scan_mft
 from gffs.volumes.filesystems.ntfs.streams import node_of
-from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role, Unlisted
-from gffs.volumes.interface import NO_TIMES, ORPHANS, Entry, Format, Node, Structure
+from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
+from gffs.volumes.interface import NO_TIMES, ORPHANS, Entry, Format, Node, Structure, Unlisted
 
 _BOOT_SECTOR = 0, 512
 _ORPHANS_KEY = -1
@@ -171,4 +171,11 @@ class Ntfs(MappedFileSystem):
         return free_in_bitmap(bitmap, among.cut(0, self.size), self._mft.cluster)
 
 
-FORMAT = Format("NTFS", _BOOT_SECTOR, _matches, Ntfs, header_copies=_copies, owns_first_sector=True)
+FORMAT = Format(
+    "NTFS",
+    _BOOT_SECTOR,
+    _matches,
+    lambda device, _: Ntfs(device),
+    header_copies=_copies,
+    owns_first_sector=True,
+)

@@ -190,4 +190,4 @@ def _time(core: ondisk.Dinode, stamp: bytes) -> int:
     return int(t_sec * _SECOND + t_nsec)
 
 
-FORMAT = Format("XFS", (0, 512), _matches, Xfs)
+FORMAT = Format("XFS", (0, 512), _matches, lambda device, _: Xfs(device))

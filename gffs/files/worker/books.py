@@ -1,0 +1,139 @@
+"""Balances the books of a file system: one whole walk, held against what the volume says it has.
+
+Records in use are held against those that folders lead to, and allocated space against the space
+that has an owner. That finds what a reader has passed over without knowing it.
+"""
+
+from array import array
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from gffs.files.worker.protocol import Book, problem_row
+from gffs.intervals import Intervals
+from gffs.text import counted, size_text
+from gffs.volumes.errors import Malformed, as_unreadable
+from gffs.volumes.footprints import MappedFileSystem, Role
+from gffs.volumes.interface import Entry, FileSystem, Unlisted, orphan_name
+
+_EXCLUSIVE_ROLES = (Role.CONTENT, Role.DIRECTORY)
+
+
+class Ledger:
+    """Its methods yield rows that start with a `Book`."""
+
+    def __init__(self, system: FileSystem, advance: Callable[[], None]) -> None:
+        self._system, self._advance = system, advance
+        self._mapped = system if isinstance(system, MappedFileSystem) else None
+        self.seen: set[int] = set()
+        self._folders: dict[int, int] = {}
+        """The number of each folder, by its inode."""
+        self._listed: set[int] = set()
+        self._shared = array("q")
+        """The start and the stop of space that others may own too, such as a sector of records."""
+        self._exclusive = array("q")
+        """The start, the stop, the entry's inode and the footprint's of all other space."""
+
+    def _account_for(self, entry: Entry, parent: int | None) -> int | None:
+        """Returns its number if it is a folder. What cannot be read is reported where it is."""
+        with suppress(Exception):
+            if self._mapped is None:
+                return self._system.node(entry.key).folder
+            footprint = self._mapped.footprint(entry, parent)
+            owner = entry.inode if footprint.inode is None else footprint.inode
+            for allocation in footprint.allocations:
+                for _, at, length in allocation.extents:
+                    if allocation.role in _EXCLUSIVE_ROLES:
+                        self._exclusive.extend(array("q", (at, at + length, entry.inode, owner)))
+                    else:
+                        self._shared.extend(array("q", (at, at + length)))
+            return footprint.folder
+        return None
+
+    def _walk(self, top: Entry) -> Iterator[Entry]:
+        """Yields every name below `top`, and enters each folder once."""
+        self.seen.add(top.inode)
+        waiting = [(top, self._account_for(top, None))]
+        while waiting:
+            entry, folder = waiting.pop()
+            if folder is None or folder in self._listed:
+                continue
+            self._listed.add(folder)
+            self._folders[entry.inode] = folder
+            with suppress(Exception):
+                for child in self._system.entries(folder):
+                    yield child
+                    if child.inode not in self.seen:
+                        self._advance()
+                        self.seen.add(child.inode)
+                        if (below := self._account_for(child, folder)) is not None:
+                            waiting.append((child, below))
+
+    def records(self) -> Iterator[list[Any]]:
+        for _ in self._walk(self._system.root):
+            pass
+        in_tree, unlisted = set(self._folders), list[Unlisted]()
+        try:
+            for record in self._system.unlisted(self.seen, search_free_space=False):
+                self._advance()
+                if not record.is_deleted:
+                    unlisted.append(record)
+        except Exception as error:
+            yield [Book.GAP, problem_row(as_unreadable(error))]
+        tops: dict[int, Unlisted] = {}
+        below: dict[int, int] = {}
+        """For what an unlisted folder leads to, that folder."""
+        for record in unlisted:
+            if (inode := record.entry.inode) not in self.seen:
+                tops[inode] = record
+                for child in self._walk(record.entry):
+                    if child.inode != inode and child.inode not in in_tree:
+                        tops.pop(child.inode, None)
+                        below[child.inode] = inode
+        for inode, (entry, _, parent, is_reserved) in tops.items():
+            if is_reserved:
+                continue
+            at, passed = parent, {inode}
+            while at is not None and at not in in_tree and at not in passed:
+                passed.add(at)
+                at = tops[at].parent if at in tops else below.get(at)
+            is_reachable = parent is not None and at not in passed and entry.name
+            folder = self._folders.get(parent or 0) if is_reachable else None
+            yield [Book.UNLISTED, folder, entry._replace(name=entry.name or orphan_name(inode))]
+
+    def space(self, size: int) -> Iterator[list[Any]]:
+        """For after `records`. The rows mean nothing if anything that was read is unproven."""
+        if self._mapped is None or not self._mapped.has_exclusive_space:
+            return
+        system, whole = self._mapped, Intervals([0], [min(size, self._mapped.size)])
+        owned = np.frombuffer(self._exclusive, np.int64).reshape(-1, 4)
+        starts, stops, inodes, owners = owned[np.argsort(owned[:, 0], kind="stable")].T
+        free = system.free(whole)
+        shared = np.frombuffer(self._shared, np.int64)
+        leaked = whole - free - Intervals(starts, stops) - Intervals(shared[0::2], shared[1::2])
+        for structure in system.structures():
+            leaked -= structure.places
+        if leaked:
+            yield _gap(f"{size_text(leaked.total)} are allocated, but no file was found for them")
+        in_free_space = set(inodes[free.touching(starts, stops)].tolist())
+        # A wrong pointer leaves the true place without an owner. If none is, the bitmap is wrong.
+        doubts = dict.fromkeys(
+            in_free_space, ("it lies in space that is marked as free", bool(leaked))
+        )
+        furthest = np.maximum.accumulate(stops)
+        for later in np.flatnonzero(starts[1:] < furthest[:-1]) + 1:
+            earlier = np.searchsorted(furthest, furthest[later - 1])
+            if owners[earlier] != owners[later] and starts[later] < stops[later]:
+                for one, other in (earlier, later), (later, earlier):
+                    doubts[int(inodes[one])] = f"inode {owners[other]} claims its space too", True
+        if doubts:
+            which = counted(len(doubts), "file")
+            yield _gap(f"its record of allocated space contradicts that of {which}")
+        for inode, (why, may_have_other_bytes) in doubts.items():
+            yield [Book.DOUBT, inode, why, may_have_other_bytes]
+
+
+def _gap(why: str) -> list[Any]:
+    return [Book.GAP, problem_row(Malformed(why))]
