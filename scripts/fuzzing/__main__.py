@@ -14,7 +14,9 @@ import atheris
 
 from scripts.fuzzing.inputs import Input, Target
 
-TARGETS = ("matrix", "signature", "parity", "share", "acquisition", "mapfile", "ewf", "aff4")
+_OWN_MODULES = ("matrix", "signature", "parity", "share", "acquisition", "mapfile", "ewf", "aff4")
+_VOLUMES = ("ntfs", "ext", "xfs", "fat", "exfat", "iso", "hfs", "apfs", "journal", "lvm", "tables")
+TARGETS = _OWN_MODULES + _VOLUMES
 _KEPT = Path("build/fuzz")
 _HANG_SECONDS = 20
 _MEMORY = 1 << 30
@@ -54,7 +56,11 @@ def _mutate(data: bytes, longest: int, seed: int) -> bytes:
 def _seeded(name: str, folder: Path, corpus: Path) -> Target:
     """Runs each seed too, so that what gffs imports on first use is instrumented."""
     with atheris.instrument_imports(include=["gffs"]):
-        target: Target = import_module(f"scripts.fuzzing.{name}").Fuzzed(folder)
+        target: Target
+        if name in _VOLUMES:
+            target = import_module("scripts.fuzzing.volumes").Fuzzed(folder, name)
+        else:
+            target = import_module(f"scripts.fuzzing.{name}").Fuzzed(folder)
         for number, seed in enumerate(list(target.seeds())):
             (corpus / f"seed-{number}").write_bytes(seed.pack())
             _check(target, seed.pack())

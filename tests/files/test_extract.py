@@ -13,6 +13,7 @@ import pytest
 
 import gffs
 from gffs.errors import Shortage
+from gffs.files.catalog import Catalog
 from gffs.files.extraction import extract, open_folder
 from gffs.files.worker import client
 from gffs.files.worker.feeds import ViewFeed
@@ -78,7 +79,8 @@ def test_a_structure_that_only_a_scan_clears_is_not_called_damaged(tmp_path):
     assert statuses == {"0/noise": "damaged", "0/kept": "proven"}
 
 
-def test_a_walk_that_differs_after_the_scan_is_refused(tmp_path):
+def test_a_walk_that_differs_after_the_scan_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(Catalog, "balance", lambda *_: False)  # or that would meet the damage first
     for folder in "ab":
         (tmp_path / "top" / folder).mkdir(parents=True)
         (tmp_path / "top" / folder / f"only-in-{folder}").write_bytes(b"kept")

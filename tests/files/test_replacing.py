@@ -8,13 +8,16 @@ import pytest
 
 import gffs
 from gffs.files.extraction import MANIFEST, open_folder
-from gffs.files.extraction.manifest import COLUMNS
 from tests.lab import GFFS, refusal, run, tool
 from tests.volumes import disks
 from tests.volumes.trees import contents
 
 ODD_NAMES = ["日本.txt", "new\nline", "a;=b", "\x85", 'quote",']
 LEGACY = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+
+FIRST_COLUMNS = (
+    "path,inode,size,modified,accessed,changed,created,sha256,status,type,written_as,note"
+)
 
 
 @pytest.fixture(scope="module")
@@ -40,10 +43,10 @@ def out(whole, tmp_path):
 
 
 def write(folder, files, force=True):
-    """Does to a folder what `extract` does, without an image."""
+    """Does to a folder what `extract` did before its manifest had owners, without an image."""
     with open_folder(str(folder), [], force) as output:
         rows = "".join(f"{path},,,,,,,,proven,file,,\n" for path in files)
-        for path, text in {**files, MANIFEST: f"{','.join(COLUMNS)}\n{rows}"}.items():
+        for path, text in {**files, MANIFEST: f"{FIRST_COLUMNS}\n{rows}"}.items():
             if "/" in path:
                 os.mkdir(os.path.dirname(path), dir_fd=output.cursor.enter(""))
             parent, name = output.cursor.beside(path)
@@ -81,7 +84,7 @@ def test_a_planted_link_is_neither_followed_nor_removed(out, tmp_path, place):
 @pytest.mark.parametrize("path", ["../outside", "/etc/x", "0/../notes/x", "notes/x", "9", None])
 def test_a_manifest_that_gffs_did_not_write_replaces_nothing(out, path):
     with open(out / MANIFEST, "a" if path else "w") as file:
-        file.write(f"{path},,,,,,,,proven,file,,\n" if path else "path,owner\n0/a,me\n")
+        file.write(f"{path},,,,,,,,proven,file,,,,,\n" if path else "path,owner\n0/a,me\n")
     before = contents(disks.plant(out, {"notes/x": b"mine", "9": b"mine"}))
     with pytest.raises(gffs.InputError, match="no manifest that gffs wrote"):
         write(out, {"0/new": "new"})
@@ -155,7 +158,7 @@ def test_a_run_that_is_stopped_at_any_step_loses_and_blocks_nothing(tmp_path, st
 
 def test_a_manifest_with_a_very_long_path_is_still_ours(out):
     with open(out / MANIFEST, "a") as file:
-        file.write(f"0/{'deeper/' * 30_000}leaf,,,,,,,,proven,file,,\n")
+        file.write(f"0/{'deeper/' * 30_000}leaf,,,,,,,,proven,file,,,,,\n")
     write(out, {"0/new": "new"})
     assert os.listdir(out / "0") == ["new"]
 

@@ -40,7 +40,13 @@ def contents(root, times=False):
 
 
 def assert_original_or_failed(found, original):
-    """Nothing differs, and a name is absent only below a folder that failed."""
+    """Nothing differs, and a name is absent only below a folder that failed.
+
+    A file whose name is lost may have become an orphan.
+    """
+    orphans = [name for name in found if "$OrphanFiles" in name]
+    assert all(found[name] in (FAILED, *original.values()) for name in orphans)
+    found = {name: what for name, what in found.items() if name not in orphans}
     assert not {name for name, what in found.items() if what not in (FAILED, original.get(name))}
     failed = {name for name, what in found.items() if what == FAILED}
     for name in original.keys() - found.keys():

@@ -63,7 +63,7 @@ def _found(
     walk, done, trail, is_cut_short = Walk(catalog, paths), 0, 0, False
     with closing(ahead(walk, _FOUND_AHEAD)) as items:
         for found in items:
-            if is_cut_short := found.is_damaged:
+            if is_cut_short := found.is_damaged and not writer.has_scanned:
                 break
             yield found
             done, trail = done + 1, _extended(trail, found)

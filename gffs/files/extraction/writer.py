@@ -61,16 +61,16 @@ class Writer:
         self._buffer = memoryview(bytearray(_PIECE))
         self._places = {"": ""}
         self._folder_times: list[tuple[str, File]] = []
-        self._has_scanned = False
+        self.has_scanned = False
         sector = view.layout.parameters.sector_size
         self._unacquired = (view.evidence.matrix.unacquired or Intervals()).scaled(sector)
         self.result = Extracted()
 
     def scan(self) -> bool:
         """The whole image may clear suspects, or heal more. False if it was scanned before."""
-        if self._has_scanned:
+        if self.has_scanned:
             return False
-        self._has_scanned = True
+        self.has_scanned = True
         self._view.scan()
         return True
 
