@@ -1,6 +1,5 @@
 """`gffs extract`, and what becomes of a mount whose parser fails."""
 
-import csv
 import hashlib
 import os
 import random
@@ -23,14 +22,9 @@ from gffs.volumes.options import VolumeOptions
 from tests.lab import SECTOR, damage, refusal, result, run, tool
 from tests.volumes import disks
 from tests.volumes.disks import FILES
-from tests.volumes.trees import contents, copied
+from tests.volumes.trees import contents, copied, manifest
 
 STARTED = "import os; from gffs.files.worker.process import confine; confine(); os.read(0, 999); "
-
-
-def manifest(folder):
-    with open(folder / "manifest.csv", newline="", encoding="utf-8") as file:
-        return {row["path"]: row for row in csv.DictReader(file)}
 
 
 def sector_of(case, name):

@@ -1,5 +1,6 @@
 """Folders as values, to hold a mounted or extracted tree against its original."""
 
+import csv
 import errno
 import os
 import stat
@@ -52,6 +53,11 @@ def assert_original_or_failed(found, original):
     for name in original.keys() - found.keys():
         parts = name.split("/")
         assert failed & {".", *("/".join(parts[:depth]) for depth in range(len(parts)))}, name
+
+
+def manifest(folder):
+    with open(folder / "manifest.csv", newline="", encoding="utf-8") as file:
+        return {row["path"]: row for row in csv.DictReader(file)}
 
 
 def copied(image, folder):
