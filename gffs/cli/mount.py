@@ -24,7 +24,7 @@ from gffs.view.view import View
 from gffs.volumes.options import VolumeOptions
 
 
-def _announce(report: Report, folder: str, tree: Tree, format_: str) -> None:
+def _announce(report: Report, folder: str, tree: Tree, lazy: bool, format_: str) -> None:
     path = os.path.join(folder, tree.image_name)
     document = {name: value for name, value in report.outline().items() if name != "quarantined"}
     del document["zero_filled"]
@@ -47,6 +47,7 @@ def _announce(report: Report, folder: str, tree: Tree, format_: str) -> None:
         ("unacquired", unacquired_text(report.unacquired.sectors)),
         ("source", report.source),
         *volume_rows(volumes),
+        ("volumes", "a lazy mount does not search for unlisted files" if lazy and volumes else ""),
         ("seal", report.seal),
         ("matrix", "it is damaged; see `gffs audit`" * report.matrix_damaged),
         trust_row(report.authenticated_by),
@@ -139,7 +140,7 @@ def command(
                 view.findings.subscribe(record.findings)
 
             def ready() -> None:
-                _announce(report, folder, tree, format_)
+                _announce(report, folder, tree, lazy, format_)
                 detach()
 
             try:

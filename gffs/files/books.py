@@ -15,6 +15,8 @@ class Books:
     gaps: list[Problem] = field(default_factory=list)
     doubts: dict[int, tuple[str, bool]] = field(default_factory=dict)
     """By inode: what is wrong with a file's space, and whether it may hold other bytes."""
+    lost_names: str | None = None
+    """A clause on the folders that are incomplete."""
     files: int = 0
     met_quarantine: bool = False
 
@@ -28,6 +30,10 @@ class Books:
                 self.unlisted.setdefault(folder, []).append(found)
         elif kind == Book.DOUBT:
             self.doubts[int(values[0])] = str(values[1]), bool(values[2])
+        elif kind == Book.FOLDERS and (problem := problem_of(values[0])):
+            which = f"the folder {values[1]}" if values[1] else "its top folder"
+            more = f", and so are {values[2] - 1:,} more" if values[2] > 1 else ""
+            self.lost_names = f"{which} is incomplete ({problem.text}){more}"
         elif kind == Book.TOTAL:
             self.files, self.met_quarantine = int(values[0]), bool(values[1])
         elif problem := problem_of(values[0]):

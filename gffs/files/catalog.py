@@ -55,7 +55,7 @@ class Catalog:
             gaps = tuple(Problem(str(text)) for text, is_gap, _ in caveats if is_gap)
             notes = tuple(str(text) for text, _, concerns_files in caveats if concerns_files)
             about = size, extents, top, bool(is_layer), self._worker.problem(problem), gaps, notes
-            found.append(Volume("", str(name), str(kind), label and str(label), *about))
+            found.append(Volume("", str(name), str(kind), str(label) if label else None, *about))
 
         _, problem = self._worker.ask([Word.VOLUMES], take)
         listing = Listing()
@@ -95,6 +95,7 @@ class Catalog:
                 volume,
                 problem=_BLANK if volume.identity in self._blank else volume.problem,
                 gaps=(*volume.gaps, *self._books.get(volume.identity, _NO_BOOKS).gaps),
+                lost_names=self._books.get(volume.identity, _NO_BOOKS).lost_names,
             )
             for name, volume in self._as_opened.items()
         }

@@ -65,6 +65,8 @@ class Volume:
     """Why files may be missing from it, though it can be read."""
     notes: tuple[str, ...] = ()
     """What is to be said of each of its files."""
+    lost_names: str | None = None
+    """A clause on its incomplete folders, for a summary. A manifest has a row for each."""
 
     @property
     def has_files(self) -> bool:
@@ -74,7 +76,8 @@ class Volume:
 
     @property
     def problem_text(self) -> str | None:
-        return "; ".join(each.text for each in (self.problem, *self.gaps) if each) or None
+        texts = [each.text for each in (self.problem, *self.gaps) if each]
+        return "; ".join(filter(None, [*texts, self.lost_names])) or None
 
 
 class Name(NamedTuple):

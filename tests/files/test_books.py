@@ -86,3 +86,16 @@ def test_a_deleted_file_never_takes_the_space_of_a_live_one(tmp_path):
         ]
         with pytest.raises(OSError, match="Input/output"):
             (deleted / "tiny.txt").read_bytes()
+
+
+def test_the_summary_of_a_mount_tells_of_a_folder_with_a_blank_sector(tmp_path):
+    data = bytearray(disks.ext(tmp_path / "made.img", "ext2").read_bytes())
+    at = data.index(b"letter.txt") // SECTOR * SECTOR
+    data[at : at + SECTOR] = bytes(SECTOR)
+    (tmp_path / "made.img").write_bytes(data)
+    case = copied(tmp_path / "made.img", tmp_path)
+    try:
+        (volume,) = result("mount", *case.paths, case.folder, "--files")["volumes"]
+    finally:
+        tool("fusermount3", "-uz", case.folder)
+    assert "the folder docs is incomplete" in volume["problem"]

@@ -31,6 +31,7 @@ class Ledger:
         self._folders: dict[int, int] = {}
         """The number of each folder, by its inode."""
         self._listed: set[int] = set()
+        self._incomplete: list[tuple[list[Any] | None, str]] = []
         self._shared = array("q")
         """The start and the stop of space that others may own too, such as a sector of records."""
         self._exclusive = array("q")
@@ -62,7 +63,7 @@ class Ledger:
                 continue
             self._listed.add(folder)
             self._folders[entry.inode] = folder
-            with suppress(Exception):
+            try:
                 for child in self._system.entries(folder):
                     yield child
                     if child.inode not in self.seen:
@@ -70,10 +71,14 @@ class Ledger:
                         self.seen.add(child.inode)
                         if (below := self._account_for(child, folder)) is not None:
                             waiting.append((child, below))
+            except Exception as error:
+                self._incomplete.append((problem_row(as_unreadable(error)), entry.name))
 
     def records(self) -> Iterator[list[Any]]:
         for _ in self._walk(self._system.root):
             pass
+        if self._incomplete:
+            yield [Book.FOLDERS, *self._incomplete[0], len(self._incomplete)]
         in_tree, unlisted = set(self._folders), list[Unlisted]()
         try:
             for record in self._system.unlisted(self.seen, search_free_space=False):

@@ -53,6 +53,8 @@ class Book(StrEnum):
     """The folder that a file in use names, or null, and an `Entry` for the file."""
     GAP = "gap"
     """A `problem_row`."""
+    FOLDERS = "folders"
+    """The `problem_row` of the first folder that is incomplete, its name, and how many are."""
     DOUBT = "doubt"
     """An inode, what is wrong with its space, and whether that may hold other bytes."""
     TOTAL = "total"
