@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from gffs.volumes.device import Device
-from gffs.volumes.errors import Unproven, Unreadable, Unsupported, parsing
+from gffs.volumes.errors import HoldsNoFiles, Unproven, Unreadable, Unsupported, parsing
 from gffs.volumes.filesystems.apple import apfs, hfs
 from gffs.volumes.filesystems.ext import volume as ext
 from gffs.volumes.filesystems.fat import exfat, fat
@@ -17,7 +17,7 @@ from gffs.volumes.layers import lvm
 from gffs.volumes.layers.partition_table import PartitionTable
 from gffs.volumes.layers.tables import find_nested_table, find_tables
 from gffs.volumes.options import VolumeOptions
-from gffs.volumes.signatures import foreign_kinds
+from gffs.volumes.signatures import foreign_kinds, swap_kind
 
 FORMATS = (
     *(lvm.FORMAT, ntfs.FORMAT, exfat.FORMAT, xfs.FORMAT, apfs.FORMAT),
@@ -80,7 +80,7 @@ def recognise(device: Device) -> list[tuple[Format, Device]]:
 
 
 def holds_something(device: Device) -> bool:
-    return bool(recognise(device) or foreign_kinds(device.peek))
+    return bool(recognise(device) or foreign_kinds(device.peek) or swap_kind(device.peek))
 
 
 def read_layout(disk: Device) -> DiskLayout:
@@ -135,7 +135,8 @@ def _foreign(kind: str) -> Unreadable:
 def _open(parent: Opened | None, part: Part, options: VolumeOptions) -> Opened:
     device = part.device
     blank = Opened((*(parent.path if parent else ()), part.name), device, label=part.label)
-    if device is None:
+    blank = replace(blank, caveats=part.caveats)
+    if device is None or part.problem:
         return replace(blank, problem=part.problem)
     if part.open and parent:
         return _open_system(replace(blank, kind=parent.kind, is_shared=True), part.open)
@@ -146,12 +147,17 @@ def _open(parent: Opened | None, part: Part, options: VolumeOptions) -> Opened:
     # A hybrid disc, undamaged, would have been read by its other tree.
     if found and not (found[0][0] is hfs.FORMAT and _may_hide_iso(found[0][1])):
         return _open_as(blank, *found[0], options)
+    if swap := swap_kind(device.peek):
+        return replace(blank, kind=swap, problem=HoldsNoFiles(f"it is {swap}"), caveats=())
     if kind := " and ".join(foreign):
         return replace(blank, kind=kind, problem=_foreign(kind))
-    if table := find_nested_table(device, holds_something):
+    if part.has_own_table and (table := find_nested_table(device, holds_something)):
         return _open_layer(replace(blank, kind=table.scheme), lambda: table)
     if device.is_lost(0, HEADERS_END):
         return replace(blank, problem=Unproven())
+    if purpose := part.purpose:
+        error = Unsupported if purpose.holds_files else HoldsNoFiles
+        return replace(blank, problem=error(f"it is {purpose.text}"))
     return replace(blank, problem=Unsupported("it holds nothing that gffs knows"))
 
 

@@ -160,6 +160,17 @@ class FileSystem(Protocol):
         return iter(())
 
 
+class Purpose(NamedTuple):
+    """What a partition is for, by its type or its place in the table."""
+
+    text: str
+    """It completes the sentence "it is ..."."""
+    holds_files: bool = False
+    """If not, a file system that is recognised in it is read all the same."""
+    may_be_spread: bool = False
+    """What starts in it may be spanned or striped over other places."""
+
+
 @dataclass(frozen=True)
 class Part:
     """A volume within a volume; or, with `open`, one of several file systems that share it."""
@@ -169,7 +180,12 @@ class Part:
     """None if it cannot be had, and `problem` says why."""
     open: Callable[[], FileSystem] | None = None
     problem: Unreadable | None = None
+    """With a `device`: why its bytes must not be read as a volume."""
     label: str | None = None
+    purpose: Purpose | None = None
+    caveats: tuple[Caveat, ...] = ()
+    has_own_table: bool = True
+    """False if it starts with the table that names it."""
 
 
 class Layer(Protocol):

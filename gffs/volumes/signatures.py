@@ -19,10 +19,13 @@ _MARKS = (
     ("ZFS", 0x20000, b"\x0c\xb1\xba\0\0\0\0\0"),
     ("Linux RAID", 4096, b"\xfc\x4e\x2b\xa9"),
     ("Linux RAID", 0, b"\xfc\x4e\x2b\xa9"),
-    ("Linux swap", 4086, b"SWAPSPACE2"),
     ("VMFS", 0x100000, b"\x0d\xd0\x01\xc0"),
     ("Storage Spaces", 0, b"SPACEDB "),
 )
+_PAGE_SIZES = (4096, 8192, 16384, 32768, 65536)
+_SWAP_MAGICS = (b"SWAPSPACE2", b"SWAP-SPACE")
+_HIBERNATION_MAGICS = (b"S1SUSPEND", b"S2SUSPEND", b"ULSUSPEND", b"LINHIB0001")
+SWAP, HIBERNATION = "Linux swap", "Linux swap with a hibernation image"
 _DISC_DESCRIPTORS = range(32768, 32768 + 16 * 2048, 2048)
 
 
@@ -35,3 +38,11 @@ def foreign_kinds(read: Callable[[int, int], bytes]) -> list[str]:
     if any(read(at + 1, 4) == b"NSR0" for at in _DISC_DESCRIPTORS):
         kinds.append("UDF")
     return list(dict.fromkeys(kinds))
+
+
+def swap_kind(read: Callable[[int, int], bytes]) -> str | None:
+    """The magic number ends the first page, whose size is that of the machine that wrote it."""
+    for page in _PAGE_SIZES:
+        if (magic := read(page - 10, 10)).startswith(_SWAP_MAGICS + _HIBERNATION_MAGICS):
+            return SWAP if magic in _SWAP_MAGICS else HIBERNATION
+    return None

@@ -224,7 +224,9 @@ def _account_for_remains(messages: MessageWriter, in_force: Intervals) -> None:
 def _volumes_of(table: PartitionTable) -> list[Volume]:
     end = table.device.size
     return [
-        Volume(n, at, min(size, end - at), None) for n, at, size in table.partitions if at < end
+        Volume(each.number, each.offset, min(each.end, end) - each.offset, None)
+        for each in table.partitions
+        if each.offset < end
     ]
 
 

@@ -1,10 +1,13 @@
 """The GUID partition table. It follows the UEFI Specification, section 5.3."""
 
 import zlib
+from dataclasses import replace
 from typing import Annotated, NamedTuple
 
 from gffs.intervals import END, Intervals
 from gffs.volumes.device import Device
+from gffs.volumes.errors import Malformed
+from gffs.volumes.interface import wide_text
 from gffs.volumes.layers.partition_table import (
     LARGE_SECTOR,
     SECTOR,
@@ -13,6 +16,7 @@ from gffs.volumes.layers.partition_table import (
     first_lost,
     numbered,
 )
+from gffs.volumes.layers.partition_types import GPT_TYPES
 from gffs.volumes.structs import StructLayout
 
 _SIGNATURE = b"EFI PART"
@@ -37,8 +41,10 @@ class Header(NamedTuple):
 
 
 class PartitionEntry(NamedTuple):
+    PartitionTypeGUID: Annotated[bytes, 0, "16s"]
     StartingLBA: Annotated[int, 32, "Q"]
     EndingLBA: Annotated[int, 40, "Q"]
+    PartitionName: Annotated[bytes, 56, "72s"]
 
 
 _HEADER, _ENTRY = StructLayout(Header, "<"), StructLayout(PartitionEntry, "<")
@@ -65,18 +71,41 @@ def _copy_at(device: Device, at: int, sector: int) -> _Copy | None:
     return _Copy(header, array, (header_crc, zlib.crc32(array)) == expected)
 
 
-def read_gpt(device: Device) -> tuple[PartitionTable, bool] | None:
-    """The table, and whether only its backup is left, as when a disk was given an MBR since."""
+class Gpt(NamedTuple):
+    table: PartitionTable
+    is_left_over: bool
+    """Only its backup is left, as when the disk was given an MBR since."""
+    others: list[PartitionTable]
+    """Valid backups that name other partitions."""
+
+
+def read_gpt(device: Device) -> Gpt | None:
     for sector in SECTOR, LARGE_SECTOR:
-        primary, backup = _copy_at(device, sector, sector), None
-        if not (primary and primary.is_valid):
-            named = primary and _copy_at(device, primary.header.AlternateLBA * sector, sector)
-            backup = named or _copy_at(device, (device.size // sector - 1) * sector, sector)
-        chosen = backup if backup and (backup.is_valid or not primary) else primary
-        if chosen:
-            is_left_over = not primary and not device.is_lost(0, 2 * sector)
-            return _table(device, sector, chosen, primary, is_left_over), is_left_over
+        primary = _copy_at(device, sector, sector)
+        named = primary and _copy_at(device, primary.header.AlternateLBA * sector, sector)
+        last = _copy_at(device, (device.size // sector - 1) * sector, sector)
+        if last and last.header.MyLBA != device.size // sector - 1:
+            last = None  # it is that of a disk within the last partition
+        copies = [each for each in (primary, named, last) if each]
+        if not copies:
+            continue
+        chosen = next((each for each in copies if each.is_valid), copies[0])
+        is_left_over = not primary and not device.is_lost(0, 2 * sector)
+        table, others = _table(device, sector, chosen, primary, is_left_over), []
+        for copy in named, None if last == named else last:
+            if copy and copy.is_valid and copy.array != chosen.array:
+                other = _table(device, sector, copy, primary, is_left_over)
+                if _places(other) != _places(table):
+                    others.append(other)
+                    if copy is named:
+                        problem = Malformed("the two copies of its GPT name different partitions")
+                        table = replace(table, problem=problem)
+        return Gpt(table, is_left_over, others)
     return None
+
+
+def _places(table: PartitionTable) -> list[tuple[int, int]]:
+    return [(each.offset, each.size) for each in table.partitions]
 
 
 def _table(
@@ -87,12 +116,20 @@ def _table(
     array_at = min(primary.header.PartitionEntryLBA * sector, END) if primary else 2 * sector
     tables = [(0, sector), (sector, 2 * sector), (array_at, array_at + header.array_size)]
     rows = [] if is_left_over else [Row.meta(start, stop - start) for start, stop in tables]
+    problem = None
     for at in range(0, len(chosen.array) - _ENTRY.size + 1, header.SizeOfPartitionEntry):
-        first, last = _ENTRY.parse(chosen.array, at)
+        kind, first, last, name = _ENTRY.parse(chosen.array, at)
         if 0 < first <= last < END // sector:
-            rows.append(Row(first * sector, (last + 1 - first) * sector))
+            place, label = (first * sector, (last + 1 - first) * sector), wide_text(name)
+            rows.append(
+                Row(*place, purpose=GPT_TYPES.get(kind), label=label.partition("\0")[0] or None)
+            )
+        elif any(kind) and last and first != last + 1:
+            problem = Malformed("an entry of its GPT has an impossible start or end")
+    if not chosen.is_valid:
+        problem = Malformed("no copy of its GPT passes its CRC, so partitions may be missing")
     end = min((max(header.MyLBA, header.AlternateLBA) + 1) * sector, device.size)
     spare = Intervals([min((header.LastUsableLBA + 1) * sector, end)], [end])
     places = Intervals.of(tables).units(sector).scaled(sector) - spare
     lost_from = END if chosen.is_valid else first_lost(device, places)
-    return PartitionTable("GPT", device, numbered(rows), places, spare, lost_from)
+    return PartitionTable("GPT", device, numbered(rows), places, spare, lost_from, problem=problem)

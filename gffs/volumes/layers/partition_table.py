@@ -1,13 +1,14 @@
 """What all partition tables share, and the numbers that `mmls` gives their partitions."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from gffs.intervals import END, Intervals
 from gffs.volumes.device import Device
-from gffs.volumes.errors import Unproven
-from gffs.volumes.interface import Layer, Part, Structure
+from gffs.volumes.errors import HoldsNoFiles, Malformed, Unproven, Unreadable
+from gffs.volumes.interface import Caveat, Layer, Part, Purpose, Structure
 
 SECTOR = 512
 LARGE_SECTOR = 4096
@@ -21,6 +22,8 @@ class Row(NamedTuple):
     is_volume: bool = True
     is_meta: bool = False
     """It is a table, or an entry that only encloses others."""
+    purpose: Purpose | None = None
+    label: str | None = None
 
     @classmethod
     def meta(cls, offset: int, size: int) -> "Row":
@@ -31,6 +34,12 @@ class Partition(NamedTuple):
     number: int
     offset: int
     size: int
+    purpose: Purpose | None = None
+    label: str | None = None
+
+    @property
+    def end(self) -> int:
+        return self.offset + self.size
 
 
 def numbered(rows: Iterable[Row]) -> list[Partition]:
@@ -41,7 +50,11 @@ def numbered(rows: Iterable[Row]) -> list[Partition]:
             listed.append(Row(end, row.offset - end, is_volume=False))
         end = row.offset + row.size
     listed.sort(key=lambda row: row.offset)
-    return [Partition(n, row.offset, row.size) for n, row in enumerate(listed) if row.is_volume]
+    return [
+        Partition(number, row.offset, row.size, row.purpose, row.label)
+        for number, row in enumerate(listed)
+        if row.is_volume
+    ]
 
 
 @dataclass(frozen=True)
@@ -56,19 +69,53 @@ class PartitionTable(Layer):
     lost_from: int = END
     """A part of the table is unproven, so partitions from here on may be missing or misnumbered."""
     knows_sector_size: bool = True
+    problem: Unreadable | None = None
+    """The table is invalid as it was sealed, so partitions may be missing."""
+    unchained: Sequence[Partition] = ()
+    """Extended partitions that do not start with a table."""
 
     def parts(self) -> Iterator[Part]:
-        for number, offset, size in self.partitions:
-            if offset < min(self.lost_from, self.device.size):
-                yield Part(str(number), self.device.slice(offset, size))
+        for partition in sorted([*self.partitions, *self.unchained]):
+            if partition.offset < self.lost_from:
+                yield self.part(partition)
         if self.lost_from < END:
             raise Unproven("sectors that tell of its volumes")
+        if self.problem:
+            raise self.problem
+
+    def part(self, partition: Partition) -> Part:
+        number, offset, size, purpose, label = partition
+        name, holds_files = str(number), purpose is None or purpose.holds_files
+        problem: Unreadable | None = None
+        if offset >= self.device.size:
+            problem = Malformed(f"it starts at byte {offset:,}, past the end of the image")
+            if purpose and not holds_files:
+                problem = HoldsNoFiles(f"it is {purpose.text}, past the end of the image")
+            return Part(name, None, problem=problem, label=label)
+        caveats: tuple[Caveat, ...] = ()
+        if holds_files and (missing := partition.end - self.device.size) > 0:
+            caveats = (Caveat(f"its last {missing:,} bytes lie past the end of the image"),)
+        if (original := self._originals[offset]) != partition and (
+            original.size == size or not holds_files
+        ):
+            problem = HoldsNoFiles(f"it repeats the bytes of partition {original.number}")
+        device = self.device.slice(offset, size)
+        return Part(name, device, None, problem, label, purpose, caveats, offset > 0)
+
+    @cached_property
+    def _originals(self) -> dict[int, Partition]:
+        """For each offset the first partition that starts there, if possible one for files."""
+        ranked = sorted(
+            [*self.partitions, *self.unchained],
+            key=lambda each: (bool(each.purpose and not each.purpose.holds_files), each.number),
+        )
+        return {each.offset: each for each in reversed(ranked)}
 
     def covered(self) -> Intervals:
-        return Intervals.of((offset, offset + size) for _, offset, size in self.partitions)
+        return Intervals.of((each.offset, each.end) for each in self.partitions)
 
     def free(self, among: Intervals) -> Intervals:
-        if self.lost_from < END or not self.knows_sector_size:
+        if self.lost_from < END or self.problem or self.unchained or not self.knows_sector_size:
             return Intervals()
         return among - self.places - self.spare - self.covered()
 

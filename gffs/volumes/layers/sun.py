@@ -6,10 +6,12 @@ from typing import Annotated, NamedTuple
 from gffs.intervals import Intervals
 from gffs.volumes.device import Device
 from gffs.volumes.layers.partition_table import SECTOR, PartitionTable, Row, numbered
+from gffs.volumes.layers.partition_types import BOOT_CODE, SWAP
 from gffs.volumes.structs import StructLayout
 
 _DKL_MAGIC, _VTOC_SANE = 0xDABE, 0x600DDEEE
 _V_BACKUP = 5
+_PURPOSES = {1: BOOT_CODE, 3: SWAP, 0x82: SWAP}
 
 
 class SparcLabel(NamedTuple):
@@ -55,7 +57,7 @@ def _table(device: Device, label: int, slices: list[tuple[int, int, int]]) -> Pa
     rows = [
         Row.meta(0, size * SECTOR)
         if (tag, start) == (_V_BACKUP, 0)
-        else Row(start * SECTOR, size * SECTOR)
+        else Row(start * SECTOR, size * SECTOR, purpose=_PURPOSES.get(tag))
         for tag, start, size in slices
         if size and start < 1 << 40
     ]
