@@ -12,9 +12,10 @@ import pytest
 
 import gffs
 from gffs.errors import Shortage, shortage_behind
+from gffs.shares.shareset import ShareSet
 from gffs.sources.local.raw import RawSource, open_read_only
 from gffs.sources.outages import Fault, Kind, Retries
-from tests.lab import GFFS, MIB, corpus, random_image, refusal, require, tool
+from tests.lab import GFFS, MIB, corpus, random_image, refusal, require, run, tool
 
 
 @pytest.fixture(autouse=True)
@@ -145,3 +146,10 @@ with gffs.open(*sys.argv[1:]) as image:
 
 def test_the_library_keeps_its_files_off_closed_standard_streams(case):
     assert tool(sys.executable, "-c", WITHOUT_STREAMS, *case.paths, check=False).returncode == 0
+
+
+def test_a_share_is_not_called_damaged_for_lack_of_descriptors(case, tmp_path):
+    shares = [str(tmp_path / f"share{number}") for number in range(3)]
+    run("disperse", *case.paths, *shares, "--need", 2)
+    with spare_descriptors(2), pytest.raises(Shortage):
+        ShareSet(shares)

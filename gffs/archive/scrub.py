@@ -51,10 +51,13 @@ class _Stopped(BaseException):
 def _detail(report: Report) -> str:
     reasons = report.quarantined.by_reason().items()
     parts = [f"{counted(count, 'sector')} {reason}" for reason, count in reasons]
-    parts += [f"{counted(report.extra_bytes, 'byte')} too long"] * bool(report.extra_bytes)
-    parts += ["the matrix is damaged"] * report.matrix_damaged
+    if report.extra_bytes:
+        parts.append(f"{counted(report.extra_bytes, 'byte')} too long")
+    if report.matrix_damaged:
+        parts.append("the matrix is damaged")
     parts += [f"{base_name(f.segment)}: {f.problem}" for f in report.container_damage[:3]]
-    parts += ["it looks displaced"] * report.looks_displaced
+    if report.looks_displaced:
+        parts.append("it looks displaced")
     parts += ["the matrix most likely belongs to another image"] * report.likely_other_image
     return ", ".join(parts)
 

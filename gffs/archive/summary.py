@@ -41,12 +41,15 @@ class Summary:
         listed = Counter(each.image for each in self.outcomes)
         for each in self.outcomes:
             healer = each.parity or "the matrix alone"
-            notes = [each.detail, f"{healer} heals it" * (each.status == "healable")]
-            notes += ["resumed"] * each.resumed + [f"against {each.matrix}"] * (
-                listed[each.image] > 1
-            )
-            remark = "; ".join(filter(None, notes))
-            yield printable(f"{each.status:9}  {each.image}{f'  ({remark})' * bool(remark)}") + "\n"
+            notes = [each.detail] if each.detail else []
+            if each.status == "healable":
+                notes.append(f"{healer} heals it")
+            if each.resumed:
+                notes.append("resumed")
+            if listed[each.image] > 1:
+                notes.append(f"against {each.matrix}")
+            remark = f"  ({'; '.join(notes)})" if notes else ""
+            yield printable(f"{each.status:9}  {each.image}{remark}") + "\n"
         tally = ", ".join(f"{count:,} {status}" for status, count in self.counts.items() if count)
         images = counted(len(self.outcomes), "image")
         yield f"\n{images} in {printable(self.root)} at {now()}: {tally}.\n"

@@ -47,7 +47,7 @@ def command(
         *recorded_rows(report.digests),
         ("size", counted(report.size, "byte")),
         ("matrix", document["matrix"]),
-        ("DAMAGED", "the matrix in the shares" * report.matrix_damaged),
+        ("DAMAGED", "the matrix in the shares" if report.matrix_damaged else ""),
         *(
             ("DAMAGED", f"{name}, in {counted(count, 'codeword')}" if count else name)
             for name, count in damaged.items()

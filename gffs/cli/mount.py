@@ -49,7 +49,7 @@ def _announce(report: Report, folder: str, tree: Tree, lazy: bool, format_: str)
         *volume_rows(volumes),
         ("volumes", "a lazy mount does not search for unlisted files" if lazy and volumes else ""),
         ("seal", report.seal),
-        ("matrix", "it is damaged; see `gffs audit`" * report.matrix_damaged),
+        ("matrix", "it is damaged; see `gffs audit`" if report.matrix_damaged else ""),
         trust_row(report.authenticated_by),
     ]
     console.show(format_, document, f"Mounted {report.image} as {path}", rows)

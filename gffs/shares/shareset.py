@@ -8,7 +8,7 @@ from itertools import chain, combinations, islice
 import numpy as np
 
 from gffs.codes.shiftxor import Bytes
-from gffs.errors import InputError, warn
+from gffs.errors import InputError, raise_if_shortage, warn
 from gffs.lru import Lru
 from gffs.shares import secret
 from gffs.shares.share import SYMBOL, ShareHeader
@@ -77,6 +77,7 @@ class ShareSet:
             header = ShareHeader.read(file)
             whole = file.size == header.file_size and _has_both_headers(file, header)
         except InputError as error:
+            raise_if_shortage(error)
             self.damaged[shown(location)] = 0
             return error.problem
         if self._shares and header.numbered(0) != self.header.numbered(0):
