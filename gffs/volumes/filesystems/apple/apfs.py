@@ -1,124 +1,119 @@
-"""APFS, through libfsapfs. A key is the number of an inode."""
+"""An APFS container: its latest checkpoint, and its volumes."""
 
-import stat
+import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Annotated, NamedTuple
 
-from gffs.volumes.device import Device, DeviceFile, Extent
-from gffs.volumes.errors import Malformed, Unsupported, chain_deferring_errors
-from gffs.volumes.filesystems.apple import libyal
-from gffs.volumes.interface import Entry, FileSystem, Format, Layer, Node, Part, Stream
+from gffs.volumes.device import Device
+from gffs.volumes.errors import Malformed, Unproven, Unreadable, Unsupported
+from gffs.volumes.filesystems.apple.apfs_objects import (
+    OBJECT,
+    OBJECT_TYPE_CHECKPOINT_MAP,
+    OBJECT_TYPE_FS,
+    OBJECT_TYPE_NX_SUPERBLOCK,
+    ObjectMap,
+    Objects,
+    fletcher64,
+)
+from gffs.volumes.filesystems.apple.apfs_volume import SUPERBLOCK, Apfs, ApfsSuperblock
+from gffs.volumes.interface import Caveat, Format, Layer, Part
+from gffs.volumes.structs import StructLayout
 
-ROOT_DIR_INO_NUM = 2
-SYMLINK_EA_NAME = "com.apple.fs.symlink"
-_EXTENT_IS_SPARSE = 1
-
-
-class Apfs(FileSystem):
-    """One volume of a container."""
-
-    name = "apfs"
-    root = Entry("", ROOT_DIR_INO_NUM, ROOT_DIR_INO_NUM)
-
-    def __init__(self, device: Device, number: int) -> None:
-        self.size, self._number = device.size, number
-        self._library = libyal.LibraryVolume(device, self._open)
-        self._library.ask(ROOT_DIR_INO_NUM, lambda _: None)
-
-    def _open(self, file: DeviceFile) -> Any:
-        self._container = _container(file)
-        if (volume := self._container.get_volume(self._number)).is_locked():
-            raise Unsupported("it is encrypted with FileVault")
-        return volume
-
-    def node(self, key: int) -> Node:
-        return self._library.ask(key, self._node)
-
-    def _node(self, entry: Any) -> Node:
-        times = (
-            entry.get_access_time_as_integer(),
-            entry.get_modification_time_as_integer(),
-            entry.get_inode_change_time_as_integer(),
-            entry.get_creation_time_as_integer(),
-        )
-        if stat.S_ISLNK(mode := entry.file_mode):
-            return Node(mode, times, target=entry.symbolic_link_target or "")
-        count = entry.number_of_extended_attributes
-        names = [entry.get_extended_attribute(n).name for n in range(count)]
-        streams = {name: self._stream(entry, name) for name in names if name != SYMLINK_EA_NAME}
-        if stat.S_ISDIR(mode):
-            return Node(mode, times, folder=entry.identifier, streams=streams)
-        if header := streams.pop(libyal.DECMPFS, None):
-            extents = streams.pop(libyal.RESOURCE_FORK, header).extents
-            decode = partial(self._library.decode, entry.identifier, None)
-            content = Stream(entry.get_size(), extents, decode, libyal.UNIT)
-        else:
-            content = self._stream(entry, None)
-        return Node(mode, times, content, entry.number_of_links or 1, streams=streams)
-
-    def _stream(self, entry: Any, attribute: str | None) -> Stream:
-        """What lies within a record is read by the library."""
-        inode, stream = entry.identifier, libyal.stream_of(entry, attribute)
-        extents = partial(self._library.ask, inode, partial(_extents, attribute))
-        if not (size := stream.get_size()) or _count_extents(stream, attribute):
-            return Stream(size, extents)
-        return Stream(size, extents, partial(self._library.decode, inode, attribute), libyal.UNIT)
-
-    def entries(self, folder: int) -> Iterator[Entry]:
-        count = self._library.ask(folder, lambda entry: entry.number_of_sub_file_entries)
-        return chain_deferring_errors(self._entry(folder, number) for number in range(count))
-
-    def _entry(self, folder: int, number: int) -> Iterator[Entry]:
-        def named(parent: Any) -> Entry:
-            child = parent.get_sub_file_entry(number)
-            return Entry(child.name, child.identifier, child.identifier)
-
-        yield self._library.ask(folder, named)
+NX_INCOMPAT_VERSION1, NX_INCOMPAT_VERSION2, NX_INCOMPAT_FUSION = 1, 2, 0x100
+_BLOCK_SIZES = [4096 << shift for shift in range(5)]
+_AREA_IS_A_TREE = 1 << 31
+_MOST_DESCRIPTOR_BLOCKS = 1 << 16
 
 
-def _count_extents(stream: Any, attribute: str | None) -> int:
-    """The library may fail for an attribute that lies within its record."""
-    try:
-        return int(stream.get_number_of_extents())
-    except OSError:
-        if attribute is None:
-            raise
-        return 0
+class NxSuperblock(NamedTuple):
+    o_xid: Annotated[int, 16, "Q"]
+    nx_magic: Annotated[bytes, 32, "4s"]
+    nx_block_size: Annotated[int, 36, "I"]
+    nx_block_count: Annotated[int, 40, "Q"]
+    nx_incompatible_features: Annotated[int, 64, "Q"]
+    nx_xp_desc_blocks: Annotated[int, 104, "I"]
+    nx_xp_desc_base: Annotated[int, 112, "Q"]
+    nx_xp_desc_next: Annotated[int, 128, "I"]
+    nx_omap_oid: Annotated[int, 160, "Q"]
+    nx_fs_oid: Annotated[bytes, 184, "800s"]
 
 
-def _extents(attribute: str | None, entry: Any) -> list[Extent]:
-    stream, extents, offset = libyal.stream_of(entry, attribute), [], 0
-    for at, length, flags in map(stream.get_extent, range(_count_extents(stream, attribute))):
-        if not flags & _EXTENT_IS_SPARSE:
-            extents.append((offset, at, length))
-        offset += length
-    return extents
-
-
-def _container(file: DeviceFile) -> Any:
-    import pyfsapfs
-
-    return libyal.opened(pyfsapfs.container(), file)
+_SUPERBLOCK = StructLayout(NxSuperblock, "<")
 
 
 class ApfsContainer(Layer):
-    """The volumes that share an APFS container."""
-
     def __init__(self, device: Device) -> None:
         self._device = device
+        self._superblock, self._caveats = _latest_checkpoint(device)
+        block_size, features = (
+            self._superblock.nx_block_size,
+            self._superblock.nx_incompatible_features,
+        )
+        if features & NX_INCOMPAT_FUSION:
+            raise Unsupported("it is one of the two disks of an APFS Fusion Drive")
+        if features & NX_INCOMPAT_VERSION1:
+            raise Unsupported("it has version 1 of APFS, a prerelease")
+        if unknown := features & ~NX_INCOMPAT_VERSION2:
+            raise Unsupported(f"its APFS container has unknown incompatible features {unknown:#x}")
+        if (size := self._superblock.nx_block_count * block_size) > device.size:
+            text = f"its container has {size:,} bytes, of which the image holds {device.size:,}"
+            self._caveats.append(Caveat(text, is_gap=False))
+        self._objects = Objects(device, block_size, self._superblock.o_xid)
+        self._map = ObjectMap(self._objects, self._superblock.nx_omap_oid)
 
     def parts(self) -> Iterator[Part]:
-        file = DeviceFile(self._device)
-        try:
-            container = _container(file)
-            names = [container.get_volume(n).name for n in range(container.number_of_volumes)]
-        except OSError:
-            raise Malformed("libfsapfs cannot open it") from None
-        finally:
-            file.check()  # or the library would fall back on an older checkpoint
-        for number, name in enumerate(names):
-            yield Part(name or str(number), self._device, partial(Apfs, self._device, number))
+        for slot, (oid,) in enumerate(struct.iter_unpack("<Q", self._superblock.nx_fs_oid)):
+            if not oid:  # it was deleted, or never used
+                continue
+            label = None
+            with suppress(Unreadable):  # opening the volume gives the reason
+                label = self._volume_superblock(oid).label
+            yield Part(label or str(slot), self._device, partial(self._open, oid), label=label)
+
+    def _volume_superblock(self, oid: int) -> ApfsSuperblock:
+        return SUPERBLOCK.parse(self._objects.read(self._map.locate(oid), oid, OBJECT_TYPE_FS))
+
+    def _open(self, oid: int) -> Apfs:
+        return Apfs(self._objects, self._volume_superblock(oid), self._caveats)
+
+
+def _latest_checkpoint(device: Device) -> tuple[NxSuperblock, list[Caveat]]:
+    """Block 0 tells where the checkpoints are, and is a copy of one of their superblocks."""
+    if device.is_lost(0, 512):
+        raise Unproven
+    first = _SUPERBLOCK.peek(device, 0)
+    size, base, count = first.nx_block_size, first.nx_xp_desc_base, first.nx_xp_desc_blocks
+    if count & _AREA_IS_A_TREE:
+        raise Unsupported("its APFS checkpoint area is not contiguous")
+    if size not in _BLOCK_SIZES or not 0 < count <= _MOST_DESCRIPTOR_BLOCKS:
+        raise Malformed("its APFS container superblock is invalid")
+    valid, newest_xid, has_lost_blocks = [], 0, False
+    for address in *range(base, base + count), 0:
+        block, lost = device.salvage(address * size, size)
+        header, superblock = OBJECT.parse(block), _SUPERBLOCK.parse(block)
+        has_lost_blocks |= bool(lost)
+        is_sound = not lost and header.o_cksum == fletcher64(block)
+        if is_sound and superblock.nx_magic == b"NXSB" and superblock.nx_block_size == size:
+            valid.append(superblock)
+        elif is_sound and header.o_type == OBJECT_TYPE_CHECKPOINT_MAP:
+            newest_xid = max(newest_xid, header.o_xid)
+    if not valid:
+        raise Unproven() if has_lost_blocks else Malformed("it has no valid APFS checkpoint")
+    latest = max(valid, key=lambda each: each.o_xid)
+    if (latest.nx_xp_desc_base, latest.nx_xp_desc_blocks) != (base, count):
+        raise Malformed("its APFS superblocks disagree on where the checkpoints are")
+    # A later checkpoint would start in the next block of the ring.
+    following = OBJECT.read(device, (base + latest.nx_xp_desc_next % count) * size)
+    if following.o_type in (OBJECT_TYPE_CHECKPOINT_MAP, OBJECT_TYPE_NX_SUPERBLOCK):
+        newest_xid = max(newest_xid, following.o_xid)
+    if newest_xid <= latest.o_xid:
+        return latest, []
+    if has_lost_blocks:
+        raise Unproven
+    text = f"the newest checkpoint is invalid, so this is the state of transaction {latest.o_xid}"
+    return latest, [Caveat(text, concerns_files=True)]
 
 
 def _has_nx_magic(device: Device, at: int) -> bool:

@@ -13,7 +13,6 @@ from gffs.volumes.interface import wide_text
 from gffs.volumes.structs import StructLayout
 
 kHFSPlusAttrInlineData, kHFSPlusAttrForkData, kHFSPlusAttrExtents = 0x10, 0x20, 0x30
-kHFSHasAttributesMask = 0x04
 _BODY = 8  # where `theFork` and `extents` lie in their records
 
 
@@ -33,12 +32,14 @@ _KEY, _DATA = StructLayout(HFSPlusAttrKey, ">"), StructLayout(HFSPlusAttrData, "
 
 class Attributes:
     def __init__(self, file: Fork, device: Device, forks: Forks) -> None:
-        self._tree = BTree("attributes file", partial(file.device, device), _parse_key)
+        self._tree = BTree(
+            "attributes file", partial(file.device, device), _parse_key, may_hold_zeros=True
+        )
         self._exists, self._forks = file.size > 0, forks
 
     def of_file(self, file: CatalogRecord) -> Iterator[tuple[str, Fork | bytes]]:
         """Each name with its fork, or with the value that lies within its record."""
-        if not (self._exists and file.flags & kHFSHasAttributesMask):
+        if not (self._exists and file.may_have_attributes):
             return
         for (file_id, name, _), data, _ in self._tree.search(file.cnid):
             kind, size = _DATA.parse(data)
@@ -58,4 +59,6 @@ class Attributes:
 
 def _parse_key(raw: bytes) -> Key:
     file_id, start_block, length = _KEY.parse(raw)
+    if _KEY.size + 2 * length > len(raw):
+        raise Malformed("a name in its attributes file overruns its key")
     return file_id, wide_text(raw[_KEY.size : _KEY.size + 2 * length], "utf-16-be"), start_block

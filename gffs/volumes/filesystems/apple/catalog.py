@@ -1,17 +1,27 @@
 """The catalog file of HFS+. It follows Apple's TN1150, "Catalog File" and "Hard Links"."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
+from contextlib import suppress
 from typing import Annotated, NamedTuple
 
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unreadable
 from gffs.volumes.filesystems.apple.btree import BTree, Key
-from gffs.volumes.interface import Entry, wide_text
+from gffs.volumes.filesystems.apple.decmpfs import UF_COMPRESSED
+from gffs.volumes.interface import Entry, Unlisted, wide_text
 from gffs.volumes.structs import StructLayout
 
 kHFSRootParentID, kHFSRootFolderID = 1, 2
 kHFSPlusFolderRecord, kHFSPlusFileRecord = 1, 2
-kHFSHasLinkChainMask = 0x20
+kHFSPlusFolderThreadRecord, kHFSPlusFileThreadRecord = 3, 4
+kHFSHasAttributesMask, kHFSHasLinkChainMask = 0x04, 0x20
+kHFSFirstUserCatalogNodeID = 16
+
+_RECORD_SIZES = {kHFSPlusFolderRecord: 88, kHFSPlusFileRecord: 248}
+_THREADS = kHFSPlusFolderThreadRecord, kHFSPlusFileThreadRecord
+_LINK_TO_FILE, _LINK_TO_FOLDER = b"hlnkhfs+", b"fdrpMACS"
+_DATA_FORK, _RESOURCE_FORK = slice(88, 168), slice(168, 248)
+_REMEMBERED = 4096
 
 _FILE_INODES, _FOLDER_INODES = "\0\0\0\0HFS+ Private Data", ".HFS+ Private Directory Data\r"
 _INTERNAL = {
@@ -35,24 +45,27 @@ class CatalogRecord(NamedTuple):
     contentModDate: Annotated[int, 16, "I"]
     attributeModDate: Annotated[int, 20, "I"]
     accessDate: Annotated[int, 24, "I"]
+    ownerID: Annotated[int, 32, "I"]
+    groupID: Annotated[int, 36, "I"]
+    ownerFlags: Annotated[int, 41, "B"]
     fileMode: Annotated[int, 42, "H"]
     special: Annotated[int, 44, "I"]
     """`iNodeNum` in a hard link, and `linkCount` in its target."""
-    fileType: Annotated[bytes, 48, "4s"]
-    fileCreator: Annotated[bytes, 52, "4s"]
+    fileTypeAndCreator: Annotated[bytes, 48, "8s"]
 
     @property
     def is_folder(self) -> bool:
         return self.recordType == kHFSPlusFolderRecord
 
+    @property
+    def may_have_attributes(self) -> bool:
+        return bool(self.flags & kHFSHasAttributesMask or self.ownerFlags & UF_COMPRESSED)
 
-class HFSPlusCatalogFile(NamedTuple):
-    dataFork: Annotated[bytes, 88, "80s"]
-    resourceFork: Annotated[bytes, 168, "80s"]
 
+Item = tuple[CatalogRecord, bytes, bytes]
+"""A record, with the HFSPlusForkData of its data fork and of its resource fork if it is a file."""
 
 _KEY, _RECORD = StructLayout(HFSPlusCatalogKey, ">"), StructLayout(CatalogRecord, ">")
-_FILE = StructLayout(HFSPlusCatalogFile, ">")
 
 
 class Catalog:
@@ -64,61 +77,126 @@ class Catalog:
     def __init__(self, open_file: Callable[[int], Device]) -> None:
         self._tree = BTree("catalog file", open_file, _parse_key)
         self._private_folders: dict[str, int] = {}
+        self._latest: dict[int, Item] = {}
+        """The records that were listed last, which are the ones that are asked for next."""
+        self._links: set[int] = set()
+        """The CNIDs of the hard links that were listed. Their entries have those of the targets."""
+        self._folder_links: dict[int, int] = {}
+        """The key of each of those that leads to a folder."""
 
-    def record(self, key: int) -> CatalogRecord:
-        if key != kHFSRootFolderID:
-            return _RECORD.read(self._tree.file(key + _RECORD.size), key)
-        for _, record, _ in self._children(kHFSRootParentID):
-            return record
-        raise Malformed("its catalog file has no record of the root folder")
+    def volume_name(self) -> str | None:
+        with suppress(Unreadable):
+            for name, _, _ in self._children(kHFSRootParentID):
+                return name
+        return None
 
-    def forks(self, key: int) -> HFSPlusCatalogFile:
-        return _FILE.read(self._tree.file(key + _FILE.size), key)
+    def item(self, key: int) -> Item:
+        if item := self._latest.get(key):
+            return item
+        if key == kHFSRootFolderID:
+            for _, item, _ in self._children(kHFSRootParentID):
+                return item
+            raise Malformed("its catalog file has no record of the root folder")
+        kind = int.from_bytes(self._tree.file(key + 2).read(key, 2))
+        size = _RECORD_SIZES.get(kind, 0)
+        return _item(self._tree.file(key + size).read(key, size))
 
     def entries(self, folder: int) -> Iterator[Entry]:
-        """A hard link has the inode and the key of its target."""
+        """A hard link has the inode and the key of its target, if that can be found."""
+        for name, item, key in self._children(folder):
+            if len(self._latest) >= _REMEMBERED:
+                self._latest.clear()
+            self._latest[key] = item
+            inode = item[0].cnid
+            if item[0].fileTypeAndCreator in (_LINK_TO_FILE, _LINK_TO_FOLDER):
+                inode, key = self._follow(item, key)
+            yield _entry(folder, name, inode, key)
+
+    def _follow(self, item: Item, key: int) -> tuple[int, int]:
+        link = item[0]
+        with suppress(Unreadable):  # asking for its node gives the reason
+            if target := self.link_target(item):
+                self._links.add(link.cnid)
+                if link.fileTypeAndCreator == _LINK_TO_FOLDER:
+                    self._folder_links[link.cnid] = key
+                return target
+        return link.cnid, key
+
+    def _children(self, *prefix: object) -> Iterator[tuple[str, Item, int]]:
         problem = None
-        for name, record, key in self._children(folder):
+        for (_, name), data, position in self._tree.search(*prefix):
             try:
-                inode, key = self._link_target(record) or (record.cnid, key)
-            except Unreadable as error:
+                if name or int.from_bytes(data[:2]) not in _THREADS:
+                    yield name, _item(data), position
+            except Malformed as error:
                 problem = problem or error
-                continue
-            if folder == kHFSRootFolderID and name in _INTERNAL:
-                yield Entry(_INTERNAL[name], inode, key, internal=True)
-            else:
-                yield Entry(name.replace("/", ":").replace("\0", "\u2400"), inode, key)
         if problem:
             raise problem
 
-    def _children(self, *prefix: object) -> Iterator[tuple[str, CatalogRecord, int]]:
-        for (_, name), data, position in self._tree.search(*prefix):
-            if int.from_bytes(data[:2]) in (kHFSPlusFolderRecord, kHFSPlusFileRecord):
-                yield name, _RECORD.parse(data), position
-
-    def _link_target(self, link: CatalogRecord) -> tuple[int, int] | None:
-        kind, is_chained = link.fileType + link.fileCreator, link.flags & kHFSHasLinkChainMask
-        if not link.is_folder and kind == b"hlnkhfs+":
+    def link_target(self, item: Item) -> tuple[int, int] | None:
+        """Its CNID and its key. None if the record is no hard link."""
+        link, data_fork, _ = item
+        kind, is_chained = link.fileTypeAndCreator, link.flags & kHFSHasLinkChainMask
+        if link.is_folder or any(data_fork[:8]):  # a link has no content of its own
+            return None
+        if kind == _LINK_TO_FILE:
             folder, name = self._private_folder(_FILE_INODES), f"iNode{link.special}"
-        elif not link.is_folder and kind == b"fdrpMACS" and is_chained:
+        elif kind == _LINK_TO_FOLDER and is_chained:  # or else it is an alias of the Finder's
             folder, name = self._private_folder(_FOLDER_INODES), f"dir_{link.special}"
         else:
             return None
         # The names in these folders sort alike with and without case folding.
-        for _, target, key in self._children(folder, name):
+        for _, (target, _, _), key in self._children(folder, name):
             return target.cnid, key
-        if is_chained:
-            raise Malformed(f"hard link {link.cnid} leads to {name}, which is not in the catalog")
-        return None  # an ordinary file that has the type of a link
+        raise Malformed(f"hard link {link.cnid} leads to {name}, which is not in the catalog")
 
     def _private_folder(self, name: str) -> int:
         """0, which no folder has, if there is none."""
         if name not in self._private_folders:
-            found = (r.cnid for each, r, _ in self._children(kHFSRootFolderID) if each == name)
+            found = (i[0].cnid for each, i, _ in self._children(kHFSRootFolderID) if each == name)
             self._private_folders[name] = next(found, 0)
         return self._private_folders[name]
+
+    def unlisted(self, seen: Set[int], counted: int | None) -> Iterator[Unlisted]:
+        """`counted` is the number of files and folders in the volume header, if that is current."""
+        for cnid, key in list(self._folder_links.items()):  # each owns the space of an alias
+            yield Unlisted(Entry("", cnid, key), is_deleted=False, is_reserved=True)
+        reached = len(self._links) + sum(inode >= kHFSFirstUserCatalogNodeID for inode in seen)
+        wanted = self._tree.header().leafRecords
+        if reached == counted and wanted == 2 * (reached + 1):  # each has a thread record too
+            return
+        records = items = threads = 0
+        for (parent, name), data, key in self._tree.scan():
+            records += 1
+            if not name and int.from_bytes(data[:2]) in _THREADS:
+                threads += 1
+                continue
+            with suppress(Malformed):
+                cnid, items = (item := _item(data))[0].cnid, items + 1
+                if cnid not in seen and cnid not in self._links:
+                    entry = _entry(parent, name, cnid, self._follow(item, key)[1])
+                    yield Unlisted(entry, False, parent)
+        if records < wanted:
+            raise Malformed(f"its catalog file counts {wanted:,} records, but has {records:,}")
+        if (expected := max(threads - 1, counted or 0)) >= items:  # the root is not counted
+            raise Malformed(f"it counts {expected:,} files and folders, but has {items - 1:,}")
+
+
+def _item(data: bytes) -> Item:
+    kind = int.from_bytes(data[:2])
+    if kind not in _RECORD_SIZES or len(data) < _RECORD_SIZES[kind]:
+        raise Malformed("a record in its catalog file is neither a file nor a folder")
+    return _RECORD.parse(data), data[_DATA_FORK], data[_RESOURCE_FORK]
+
+
+def _entry(folder: int, name: str, inode: int, key: int) -> Entry:
+    if folder == kHFSRootFolderID and name in _INTERNAL:
+        return Entry(_INTERNAL[name], inode, key, internal=True)
+    return Entry(name.replace("/", ":").replace("\0", "\u2400"), inode, key)
 
 
 def _parse_key(raw: bytes) -> Key:
     parent, length = _KEY.parse(raw)
-    return parent, wide_text(raw[_KEY.size : _KEY.size + 2 * length], "utf-16-be")
+    if (stop := _KEY.size + 2 * length) > len(raw):
+        raise Malformed("a name in its catalog file overruns its key")
+    return parent, wide_text(raw[_KEY.size : stop], "utf-16-be")

@@ -32,6 +32,7 @@ class HFSPlusExtentKey(NamedTuple):
 
 
 FORK_DATA, _KEY = StructLayout(HFSPlusForkData, ">"), StructLayout(HFSPlusExtentKey, ">")
+_FIRST_EXTENT = struct.Struct(">Q4x3I")
 
 
 class Fork(NamedTuple):
@@ -69,6 +70,16 @@ class Forks:
     def of_file(self, file_id: int, fork_data: bytes, fork_type: int = kDataForkType) -> Fork:
         return self.fork(file_id, fork_data, partial(self._overflow, file_id, fork_type))
 
+    def allocation(
+        self, file_id: int, fork_data: bytes, fork_type: int, role: Role, stream: str | None
+    ) -> Allocation:
+        """Most forks have at most one extent, and a walk of the volume asks this for each."""
+        size, blocks, start_block, block_count = _FIRST_EXTENT.unpack_from(fork_data)
+        if block_count != blocks or size > blocks * self._block_size:
+            return self.of_file(file_id, fork_data, fork_type).allocation(role, stream)
+        extent = 0, start_block * self._block_size, block_count * self._block_size
+        return Allocation(role, [extent] if blocks else [], size, stream)
+
     def bad_blocks(self) -> Fork:
         """That file has extents, all of them in the overflow file, and no size."""
         return Fork(0, lambda: self._extents_in(self._overflow(kHFSBadBlockFileID, kDataForkType)))
@@ -83,7 +94,8 @@ class Forks:
     def _extents(
         self, file_id: int, fork: HFSPlusForkData, overflow: Callable[[], ExtentRecords]
     ) -> Iterator[Extent]:
-        wanted, found = max(fork.totalBlocks * self._block_size, fork.logicalSize), 0
+        allocated, found = fork.totalBlocks * self._block_size, 0
+        wanted = max(allocated, fork.logicalSize)
         for offset, at, length in self._extents_in([(0, fork.extents)]):
             yield offset, at, length
             found += length
@@ -91,7 +103,7 @@ class Forks:
             yield offset, at, length
             if offset == found:  # or else there is a gap, which must not read as a hole
                 found += length
-        if found < wanted:
+        if found < wanted or found != allocated:
             raise Malformed(f"the extents of file {file_id} hold {found:,} of {wanted:,} bytes")
 
     def _extents_in(self, records: ExtentRecords) -> Iterator[Extent]:

@@ -1,0 +1,193 @@
+"""One volume of an APFS container. A key is the number of an inode."""
+
+import stat
+from collections.abc import Iterator, Sequence, Set
+from contextlib import suppress
+from functools import partial
+from typing import Annotated, NamedTuple
+
+from gffs.text import counted
+from gffs.volumes.device import Extent
+from gffs.volumes.errors import Malformed, Unreadable, Unsupported
+from gffs.volumes.filesystems.apple import apfs_records as records
+from gffs.volumes.filesystems.apple import decmpfs
+from gffs.volumes.filesystems.apple.apfs_objects import BTree, ObjectMap, Objects, Record
+from gffs.volumes.interface import Caveat, Entry, FileSystem, Node, Stream, Unlisted, name_text
+from gffs.volumes.structs import StructLayout
+
+ROOT_DIR_INO_NUM, PRIV_DIR_INO_NUM, MIN_USER_INO_NUM = 2, 3, 16
+UNIFIED_ID_SPACE_MARK = 0x0800_0000_0000_0000
+SYMLINK_EA_NAME = "com.apple.fs.symlink"
+APFS_FS_UNENCRYPTED = 1
+XATTR_DATA_STREAM, XATTR_DATA_EMBEDDED = 1, 2
+FEXT_CRYPTO_ID_IS_TWEAK = 1
+
+_HASHED_NAMES = 0x01 | 0x08  # APFS_INCOMPAT_CASE_INSENSITIVE and _NORMALIZATION_INSENSITIVE
+_KNOWN_FEATURES = _HASHED_NAMES | 0x02 | 0x04 | 0x40 | 0x80
+"""Also dataless snapshots, a changed key, per-file keys, and a flag on preallocated extents."""
+_REFUSED_FEATURES = {
+    0x10: "it is an APFS volume whose restore did not finish",
+    0x20: "it is a sealed APFS system volume, which gffs cannot read",
+    0x100: "it has a secondary file-system tree, which gffs cannot read",
+}
+
+
+class ApfsSuperblock(NamedTuple):
+    apfs_incompatible_features: Annotated[int, 56, "Q"]
+    apfs_omap_oid: Annotated[int, 128, "Q"]
+    apfs_root_tree_oid: Annotated[int, 136, "Q"]
+    apfs_revert_to_xid: Annotated[int, 160, "Q"]
+    apfs_num_files: Annotated[int, 184, "Q"]
+    apfs_num_directories: Annotated[int, 192, "Q"]
+    apfs_num_symlinks: Annotated[int, 200, "Q"]
+    apfs_num_other_fsobjects: Annotated[int, 208, "Q"]
+    apfs_num_snapshots: Annotated[int, 216, "Q"]
+    apfs_fs_flags: Annotated[int, 264, "Q"]
+    apfs_volname: Annotated[bytes, 704, "256s"]
+    apfs_er_state_oid: Annotated[int, 976, "Q"]
+
+    @property
+    def label(self) -> str | None:
+        return name_text(self.apfs_volname.partition(b"\0")[0]) or None
+
+
+SUPERBLOCK = StructLayout(ApfsSuperblock, "<")
+
+
+def _require_readable(superblock: ApfsSuperblock) -> None:
+    if not superblock.apfs_fs_flags & APFS_FS_UNENCRYPTED:
+        raise Unsupported("it is encrypted with FileVault")
+    if superblock.apfs_er_state_oid:
+        raise Unsupported("FileVault was still encrypting or decrypting it")
+    for feature, why in _REFUSED_FEATURES.items():
+        if superblock.apfs_incompatible_features & feature:
+            raise Unsupported(why)
+    if unknown := superblock.apfs_incompatible_features & ~_KNOWN_FEATURES:
+        raise Unsupported(f"it has unknown incompatible APFS features {unknown:#x}")
+
+
+def _notes(superblock: ApfsSuperblock) -> Iterator[Caveat]:
+    if count := superblock.apfs_num_snapshots:
+        yield Caveat(f"it has {counted(count, 'snapshot')}, which gffs does not read", is_gap=False)
+    if superblock.apfs_revert_to_xid:
+        yield Caveat("macOS would revert it to a snapshot at the next mount", is_gap=False)
+
+
+class Apfs(FileSystem):
+    name = "apfs"
+    root = Entry("", ROOT_DIR_INO_NUM, ROOT_DIR_INO_NUM)
+
+    def __init__(
+        self, objects: Objects, superblock: ApfsSuperblock, caveats: Sequence[Caveat]
+    ) -> None:
+        _require_readable(superblock)
+        self._objects, self._superblock = objects, superblock
+        self.size, self.label = objects.device.size, superblock.label
+        self.caveats = [*caveats, *_notes(superblock)]
+        self._has_hashed_names = bool(superblock.apfs_incompatible_features & _HASHED_NAMES)
+        locate = ObjectMap(objects, superblock.apfs_omap_oid).locate
+        self._tree = BTree(objects, superblock.apfs_root_tree_oid, locate, records.order_of)
+
+    def _records(self, oid: int, kind: int) -> Iterator[Record]:
+        return self._tree.search(records.order(oid, kind), records.order(oid, kind + 1))
+
+    def _inode(self, number: int) -> bytes:
+        record = self._tree.floor(wanted := records.order(number, records.APFS_TYPE_INODE))
+        if record is None or record.order != wanted:
+            raise Malformed(f"its file-system tree lacks inode {number}")
+        return record.value
+
+    def node(self, key: int) -> Node:
+        inode = records.INODE.parse(raw := self._inode(key))
+        streams, problem = self._attributes(key)
+        link = streams.pop(SYMLINK_EA_NAME, None)
+        node = Node(
+            inode.mode,
+            (inode.access_time, inode.mod_time, inode.change_time, inode.create_time),
+            streams=streams,
+            owner=inode.owner,
+            group=inode.group,
+            stored_mode=inode.mode,
+            streams_problem=problem,
+        )
+        if stat.S_ISDIR(inode.mode):
+            return node._replace(folder=key)
+        if stat.S_ISLNK(inode.mode):
+            if link is None or link.decode is None:
+                raise problem or Malformed(f"symbolic link {key} has no target")
+            return node._replace(target=name_text(link.decode(0).partition(b"\0")[0]))
+        dstream = records.extended_field(raw, records.INO_EXT_TYPE_DSTREAM)
+        content = self._stream(inode.private_id, int.from_bytes(dstream[:8], "little"))
+        node = node._replace(content=content, links=max(inode.nlink, 1))
+        return decmpfs.apply(node, inode.bsd_flags, self._objects.device)
+
+    def _attributes(self, number: int) -> tuple[dict[str, Stream], Unreadable | None]:
+        streams = {}
+        try:
+            for _, key, value in self._records(number, records.APFS_TYPE_XATTR):
+                flags, length = records.XATTR.parse(value)
+                name, data = records.name_in_key(key), value[records.XATTR.size :]
+                if flags & XATTR_DATA_STREAM:
+                    streams[name] = self._stream(*records.XATTR_DSTREAM.parse(data))
+                elif flags & XATTR_DATA_EMBEDDED and length <= len(data):
+                    streams[name] = decmpfs.embedded(data[:length])
+                else:
+                    raise Malformed(f"an extended attribute of inode {number} is invalid")
+        except Unreadable as error:
+            return streams, error
+        return streams, None
+
+    def _stream(self, oid: int, size: int) -> Stream:
+        return Stream(size, partial(self._extents, oid, size))
+
+    def _extents(self, oid: int, size: int) -> list[Extent]:
+        """A hole has a record too, with block 0. So a gap between records is an error."""
+        extents, end = [], 0
+        for order, _, value in self._records(oid, records.APFS_TYPE_FILE_EXTENT):
+            offset = records.split_order(order)[2]
+            length_and_flags, block = records.FILE_EXTENT.parse(value)
+            flags, length = divmod(length_and_flags, 1 << 56)
+            if offset < size and flags & ~FEXT_CRYPTO_ID_IS_TWEAK:
+                raise Unsupported(f"one of its extents has the unknown flags {flags:#x}")
+            if offset == end:
+                end += length
+            if block:
+                extents.append((offset, block * self._objects.block_size, length))
+        if end < size:
+            raise Malformed(f"the extents of data stream {oid} hold {end:,} of {size:,} bytes")
+        return extents
+
+    def entries(self, folder: int) -> Iterator[Entry]:
+        found = 0
+        for _, key, value in self._records(folder, records.APFS_TYPE_DIR_REC):
+            number, found = records.DREC.parse(value).file_id, found + 1
+            yield Entry(records.name_in_key(key, self._has_hashed_names), number, number)
+        inode = records.INODE.parse(self._inode(folder))
+        if inode.bsd_flags & decmpfs.SF_DATALESS:
+            raise Unsupported(decmpfs.DATALESS)
+        if found < inode.nlink:
+            raise Malformed(f"folder {folder} lists {found:,} of its {inode.nlink:,} names")
+
+    def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
+        """The private folder has the files that were deleted while they were open."""
+        unlinked, found = set[int](), 0
+        with suppress(Unreadable):
+            unlinked.update(entry.inode for entry in self.entries(PRIV_DIR_INO_NUM))
+        for order, _, value in self._tree.search(0, records.order(records.OBJ_ID_MASK + 1, 0)):
+            number, kind, _ = records.split_order(order)
+            if kind != records.APFS_TYPE_INODE or _is_reserved(number):
+                continue
+            found += 1
+            if number not in seen:
+                name = records.extended_field(value, records.INO_EXT_TYPE_NAME)
+                entry = Entry(name_text(name.partition(b"\0")[0]), number, number)
+                yield Unlisted(entry, number in unlinked, records.INODE.parse(value).parent_id)
+        counts = self._superblock
+        wanted = counts.apfs_num_files + counts.apfs_num_directories
+        wanted += counts.apfs_num_symlinks + counts.apfs_num_other_fsobjects
+        if found < wanted - 1:  # on sound volumes, the count of files may be off by one
+            raise Malformed(f"it counts {wanted:,} files and folders, but has {found:,}")
+
+
+def _is_reserved(inode: int) -> bool:
+    return inode & ~UNIFIED_ID_SPACE_MARK < MIN_USER_INO_NUM
