@@ -32,8 +32,9 @@ _DISC_DESCRIPTORS = range(32768, 32768 + 16 * 2048, 2048)
 def foreign_kinds(read: Callable[[int, int], bytes]) -> list[str]:
     """`read` takes an offset and a length."""
     kinds = [name for name, at, magic in _MARKS if read(at, len(magic)) == magic]
-    hfs = read(1024, 24)
-    if hfs[:2] == b"BD" and (block := int.from_bytes(hfs[20:24])) and not block % 512:
+    hfs = read(1024, 126)
+    is_hfs = hfs[:2] == b"BD" and hfs[124:] != b"H+"  # or else it only wraps an HFS+ volume
+    if is_hfs and (block := int.from_bytes(hfs[20:24])) and not block % 512:
         kinds.append("HFS")
     if any(read(at + 1, 4) == b"NSR0" for at in _DISC_DESCRIPTORS):
         kinds.append("UDF")
