@@ -7,7 +7,7 @@ from functools import partial
 from gffs.volumes.device import Device
 from gffs.volumes.errors import HoldsNoFiles, Unproven, Unreadable, Unsupported, parsing
 from gffs.volumes.filesystems.apple import apfs, hfs
-from gffs.volumes.filesystems.ext import volume as ext
+from gffs.volumes.filesystems.ext import recovery as ext
 from gffs.volumes.filesystems.fat import exfat, fat
 from gffs.volumes.filesystems.iso import volume as iso
 from gffs.volumes.filesystems.ntfs import volume as ntfs

@@ -6,8 +6,9 @@ from functools import cache, cached_property
 from typing import Annotated, NamedTuple
 
 from gffs.intervals import Interval, Intervals
+from gffs.volumes.checksums import crc16, crc32c, crc32c_without
 from gffs.volumes.device import Device
-from gffs.volumes.errors import Unproven, Unreadable
+from gffs.volumes.errors import Malformed, Unproven, Unreadable
 from gffs.volumes.filesystems.bitmaps import free_in_bitmap
 from gffs.volumes.filesystems.ext import superblock
 from gffs.volumes.interface import Structure
@@ -21,11 +22,15 @@ class GroupDescriptor(NamedTuple):
     bg_block_bitmap_lo: Annotated[int, 0x0, "I"]
     bg_inode_bitmap_lo: Annotated[int, 0x4, "I"]
     bg_inode_table_lo: Annotated[int, 0x8, "I"]
+    bg_free_inodes_count_lo: Annotated[int, 0xE, "H"]
     bg_flags: Annotated[int, 0x12, "H"]
+    bg_block_bitmap_csum_lo: Annotated[int, 0x18, "H"]
     bg_itable_unused_lo: Annotated[int, 0x1C, "H"]
+    bg_checksum: Annotated[int, 0x1E, "H"]
     bg_block_bitmap_hi: Annotated[int, 0x20, "I"]
     bg_inode_bitmap_hi: Annotated[int, 0x24, "I"]
     bg_inode_table_hi: Annotated[int, 0x28, "I"]
+    bg_free_inodes_count_hi: Annotated[int, 0x2E, "H"]
     bg_itable_unused_hi: Annotated[int, 0x32, "H"]
 
 
@@ -42,6 +47,9 @@ class Group(NamedTuple):
     """How many at the start of the table may ever have been used."""
     is_empty: bool
     """No file has a block in it, and its block bitmap was never written."""
+    inodes_in_use: int | None = None
+    bitmap_checksum: int | None = None
+    """The lower half of that of its block bitmap."""
 
 
 class BlockGroups:
@@ -50,6 +58,7 @@ class BlockGroups:
     def __init__(self, device: Device, sb: superblock.Superblock) -> None:
         self._device, self._sb = device, sb
         self.block = 1024 << sb.s_log_block_size
+        self.cluster = 1024 << sb.s_log_cluster_size
         self.size = (sb.s_blocks_count_lo | sb.s_blocks_count_hi << 32) * self.block
         first, step = sb.s_first_data_block * self.block, sb.s_blocks_per_group * self.block
         self._starts = range(first, self.size, step)
@@ -84,36 +93,78 @@ class BlockGroups:
             yield at, at + size
 
     def _read_group(self, group: int) -> Group:
+        problem: Unreadable = Malformed(f"the descriptor of block group {group:,} is invalid")
+        unchecked = None
         for is_backup, (start, stop) in enumerate(self.descriptor_copies(group)):
             raw, lost = self._device.salvage(start, stop - start)
-            if lost:
-                continue
             bg = _DESCRIPTOR.parse(raw.ljust(_DESCRIPTOR.size, b"\0"))
-            # The kernel does not update the backups, so only their locations hold.
-            if is_backup or not self._sb.s_feature_ro_compat & _GROUP_CHECKSUMS:
-                bg = bg._replace(bg_flags=0, bg_itable_unused_lo=0, bg_itable_unused_hi=0)
-            unused = bg.bg_itable_unused_lo | bg.bg_itable_unused_hi << 16
-            inodes = max(self._sb.s_inodes_per_group - unused, 0)
-            return Group(
-                (bg.bg_block_bitmap_lo | bg.bg_block_bitmap_hi << 32) * self.block,
-                (bg.bg_inode_bitmap_lo | bg.bg_inode_bitmap_hi << 32) * self.block,
-                (bg.bg_inode_table_lo | bg.bg_inode_table_hi << 32) * self.block,
-                0 if bg.bg_flags & _BG_INODE_UNINIT else inodes,
-                bool(bg.bg_flags & _BG_BLOCK_UNINIT),
-            )
-        raise Unproven
+            if lost:
+                problem = Unproven()
+            elif located := self._located(group, bg):
+                if self._checksum(group, raw) in (None, bg.bg_checksum):
+                    # The kernel does not update the backups, so only their locations hold.
+                    return located if is_backup else self._with_state(located, bg)
+                unchecked = unchecked or located
+        if unchecked and self._sb.has_checksums:  # each inode's checksum covers its number
+            return unchecked
+        raise problem
+
+    def _located(self, group: int, bg: GroupDescriptor) -> Group | None:
+        """None if the descriptor points where no bitmap or table of that group can be."""
+        block_bitmap = (bg.bg_block_bitmap_lo | bg.bg_block_bitmap_hi << 32) * self.block
+        inode_bitmap = (bg.bg_inode_bitmap_lo | bg.bg_inode_bitmap_hi << 32) * self.block
+        table = (bg.bg_inode_table_lo | bg.bg_inode_table_hi << 32) * self.block
+        start, stop = superblock.HEADER[1], self.size
+        if not self._sb.s_feature_incompat & superblock.INCOMPAT_FLEX_BG:
+            start = max(start, self._starts[group])
+            stop = min(stop, self._starts[group] + self._starts.step)
+        if not all(start <= at < stop for at in (block_bitmap, inode_bitmap, table)):
+            return None
+        return Group(block_bitmap, inode_bitmap, table, self._sb.s_inodes_per_group, False)
+
+    def _with_state(self, group: Group, bg: GroupDescriptor) -> Group:
+        free = bg.bg_free_inodes_count_lo | bg.bg_free_inodes_count_hi << 16
+        group = group._replace(inodes_in_use=group.inodes - free)
+        if not self._sb.s_feature_ro_compat & _GROUP_CHECKSUMS:
+            return group
+        unused = bg.bg_itable_unused_lo | bg.bg_itable_unused_hi << 16
+        return group._replace(
+            inodes=0 if bg.bg_flags & _BG_INODE_UNINIT else max(group.inodes - unused, 0),
+            is_empty=bool(bg.bg_flags & _BG_BLOCK_UNINIT),
+            bitmap_checksum=bg.bg_block_bitmap_csum_lo if self._sb.has_checksums else None,
+        )
+
+    def _checksum(self, group: int, raw: bytes) -> int | None:
+        number, at = group.to_bytes(4, "little"), _DESCRIPTOR.offsets["bg_checksum"]
+        if self._sb.has_checksums:
+            return crc32c_without(raw, at, 2, crc32c(number, self._sb.s_checksum_seed)) & 0xFFFF
+        if self._sb.s_feature_ro_compat & superblock.RO_COMPAT_GDT_CSUM:
+            return crc16(self._sb.s_uuid + number + raw[:at] + raw[at + 2 :])
+        return None
 
     @cached_property
     def readable(self) -> dict[int, Group]:
-        """The groups whose descriptors can be had, and point into the file system."""
+        """The groups whose descriptors can be had."""
         found = {}
         for number in self._present:
             with suppress(Unreadable):
-                group = self.group(number)
-                places = group.block_bitmap, group.inode_bitmap, group.inode_table
-                if all(0 < at < self.size for at in places):
-                    found[number] = group
+                found[number] = self.group(number)
         return found
+
+    def require_all(self) -> None:
+        """Raises unless all groups are `readable`."""
+        if len(self._present) < len(self._starts):
+            raise Malformed("its last block groups lie past the end of the volume")
+        for number in self._present:
+            self.group(number)
+
+    def whole_clusters(self, places: Intervals) -> Intervals:
+        return places.units(self.cluster).scaled(self.cluster)
+
+    @cached_property
+    def metadata(self) -> Intervals:
+        """All the `structures`. No ordinary file has a block there."""
+        return Intervals.of(place for each in self.structures() for place in each.places)
 
     def structures(self) -> Iterator[Structure]:
         block, groups, inode_size = self.block, self.readable.values(), self._sb.s_inode_size
@@ -126,6 +177,11 @@ class BlockGroups:
         spare += [(each.inode_table, each.inode_table + table_size) for each in groups]
         bitmaps = [(at, at + block) for g in groups for at in (g.block_bitmap, g.inode_bitmap)]
         tables = [(g.inode_table, g.inode_table + g.inodes * inode_size) for g in groups]
+        mmp = self._sb.s_mmp_block * block
+        if self._sb.s_feature_incompat & superblock.INCOMPAT_MMP and mmp < self.size:
+            spare.append((mmp, mmp + block))
+        used = Intervals.of(spare + bitmaps)
+        spare += self.whole_clusters(used) - used
         yield Structure("superblock", Intervals.of([superblock.HEADER]))
         yield Structure("group descriptors", Intervals.of(descriptors))
         yield Structure("allocation bitmaps", Intervals.of(bitmaps))
@@ -139,8 +195,18 @@ class BlockGroups:
             if among.touches(start, stop := min(start + self._starts.step, self.size)):
                 here = among.cut(start, stop).scaled(1, -start)
                 if not group.is_empty:
-                    bitmap = self._device.slice(group.block_bitmap, self.block)
-                    here = free_in_bitmap(bitmap, here, 1024 << self._sb.s_log_cluster_size)
+                    here = self._free_in_group(group, here)
                 free += here.scaled(1, start)
         # A group without a bitmap still holds its backups and its tables.
-        return Intervals.of(free) - Intervals.of(at for s in self.structures() for at in s.places)
+        return Intervals.of(free) - self.metadata
+
+    def _free_in_group(self, group: Group, among: Intervals) -> Intervals:
+        bitmap = self._device.slice(group.block_bitmap, self.block)
+        if group.bitmap_checksum is not None:
+            data, lost = bitmap.salvage(0, min(self._starts.step // self.cluster // 8, bitmap.size))
+            if (
+                not lost
+                and crc32c(data, self._sb.s_checksum_seed) & 0xFFFF != group.bitmap_checksum
+            ):
+                return Intervals()
+        return free_in_bitmap(bitmap, among, self.cluster)

@@ -2,34 +2,36 @@
 
 import stat
 from collections.abc import Iterator, Set
-from functools import partial
-
-import numpy as np
+from contextlib import suppress
 
 from gffs.intervals import Interval, Intervals
 from gffs.volumes.device import Device, Extent
-from gffs.volumes.errors import Malformed, Unproven, Unsupported, chain_deferring_errors
-from gffs.volumes.filesystems.bitmaps import bits
+from gffs.volumes.errors import Malformed, Unproven, Unreadable, chain_deferring_errors
 from gffs.volumes.filesystems.ext import superblock
-from gffs.volumes.filesystems.ext.block_map import BlockMap, may_map
-from gffs.volumes.filesystems.ext.directory import ROOT_INO, names
-from gffs.volumes.filesystems.ext.groups import BlockGroups, Group
+from gffs.volumes.filesystems.ext.block_map import BlockMap
+from gffs.volumes.filesystems.ext.census import Census
+from gffs.volumes.filesystems.ext.contents import Contents
+from gffs.volumes.filesystems.ext.directory import ROOT_INO, DirectoryBlock
+from gffs.volumes.filesystems.ext.groups import BlockGroups
 from gffs.volumes.filesystems.ext.inode import (
-    ENCRYPT_FL,
+    EA_INODE_FL,
     INLINE_DATA_FL,
-    INODE,
+    InodeTables,
     Record,
     inode_times,
 )
 from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
-from gffs.volumes.interface import Entry, Format, Node, Stream, Structure, Unlisted, name_text
-from gffs.volumes.structs import Table
+from gffs.volumes.interface import EMPTY, Entry, Node, Stream, Structure, Unlisted, name_text
 
 _RESIZE_INO = 7
+_SPECIAL_FILES = stat.S_IFCHR, stat.S_IFBLK, stat.S_IFIFO, stat.S_IFSOCK
 
 
 class Ext(MappedFileSystem):
-    """An ext2, ext3 or ext4 file system as it lies on the disk: its journal is not replayed.
+    """An ext2, ext3 or ext4 file system as it lies on a device. `recovery` sees to its journal.
+
+    A key is the number of an inode. It is negated where no live name leads there, and only then
+    may the inode be a deleted one.
 
     A folder is the number of its inode. A footprint gives that number negated, which also lists an
     encrypted folder: no file may be served under a name in ciphertext, but it can be reported.
@@ -37,51 +39,66 @@ class Ext(MappedFileSystem):
 
     root = Entry("", ROOT_INO, ROOT_INO)
 
-    def __init__(self, device: Device) -> None:
-        self._device, self._sb = device, superblock.read_superblock(device)
-        self._groups = BlockGroups(device, self._sb)
-        self.name, self.size, self._block = self._sb.version, self._groups.size, self._groups.block
+    def __init__(self, device: Device, is_replayed: bool = False) -> None:
+        self._device = device
+        self.superblock = sb = superblock.read_superblock(device)
+        self._groups = BlockGroups(device, sb)
+        self._inodes = InodeTables(device, sb, self._groups)
+        self._contents = Contents(device, sb, self._groups, self._inodes)
+        self._census = Census(device, sb, self._groups)
+        self.name, self.size, self._block = sb.version, self._groups.size, self._groups.block
+        self.label = name_text(sb.s_volume_name.partition(b"\0")[0]) or None
+        self.overlay = device if is_replayed else None
+        self.has_exclusive_space = sb.has_exclusive_space
 
-    def _record(self, number: int, zero_filled: bool = False) -> Record:
-        sb = self._sb
-        if not 0 < number <= sb.s_inodes_count:
-            raise Malformed(f"inode {number} does not exist")
-        group, index = divmod(number - 1, sb.s_inodes_per_group)
-        at = self._groups.group(group).inode_table + index * sb.s_inode_size
-        raw = (self._device.peek if zero_filled else self._device.read)(at, sb.s_inode_size)
-        inode = INODE.parse(raw)
-        size = inode.i_size_lo
-        if stat.S_ISREG(inode.i_mode) or sb.s_feature_incompat & superblock.INCOMPAT_LARGEDIR:
-            size |= inode.i_size_high << 32
-        return Record(number, at, raw, inode, size)
+    def journal(self) -> Stream:
+        return self._contents.of(self._inodes.read(self.superblock.s_journal_inum))
 
     def node(self, key: int) -> Node:
-        _, _, raw, inode, size = record = self._record(key)
-        mode, times = inode.i_mode, inode_times(inode, raw)
-        if not stat.S_IFMT(mode):
-            raise Malformed(f"inode {key} is not in use")
-        content = Stream(size, partial(self._extents, record))
-        if stat.S_ISREG(mode):
-            return Node(mode, times, content, inode.i_links_count)
-        if stat.S_ISDIR(mode):
-            return Node(mode, times, content, folder=key)
-        if not stat.S_ISLNK(mode):
-            return Node(mode, times, links=inode.i_links_count)
-        if not (inode.has_content or inode.i_flags & ENCRYPT_FL):
-            return Node(mode, times, target=name_text(inode.i_block[:size]))
-        target = Device(self._device, content.extents(), size).read(0, min(size, self._block))
-        return Node(mode, times, content, target=name_text(target))
+        number, _, _, inode, _, _ = record = self._inodes.read(abs(key))
+        mode, links, kind = inode.i_mode, inode.i_links_count, stat.S_IFMT(inode.i_mode)
+        if not kind or (key > 0 and not links):
+            raise Malformed(f"inode {number} is not in use")
+        is_reserved = number < self.superblock.s_first_ino and number != ROOT_INO
+        if is_reserved or inode.i_flags & EA_INODE_FL:
+            raise Malformed(f"inode {number} belongs to the file system")
+        content, folder, target = EMPTY, None, None
+        if kind == stat.S_IFDIR:
+            content, links, folder = self._contents.of(record), 1, number
+        elif number == ROOT_INO:
+            raise Malformed("its root inode is not a directory")
+        elif kind == stat.S_IFREG:
+            content = self._contents.of(record)
+        elif kind == stat.S_IFLNK:
+            links, (content, target) = 1, self._link(record)
+        elif kind not in _SPECIAL_FILES:
+            raise Malformed(f"inode {number} has the unknown type {kind:#o}")
+        streams, streams_problem = self._contents.attributes(record)
+        return Node(
+            mode,
+            inode_times(record),
+            content,
+            links,
+            folder,
+            target,
+            streams,
+            owner=inode.i_uid | inode.l_i_uid_high << 16,
+            group=inode.i_gid | inode.l_i_gid_high << 16,
+            stored_mode=mode,
+            streams_problem=streams_problem,
+        )
 
-    def _block_map(self, record: Record, as_stored: bool = False) -> BlockMap:
-        if record.inode.i_flags & ENCRYPT_FL and not as_stored:
-            raise Unsupported("it is encrypted")
-        return BlockMap(self._device, self._block, record)
-
-    def _extents(self, record: Record) -> list[Extent]:
-        found = self._block_map(record)
-        if found.problem:
-            raise found.problem
-        return found.written
+    def _link(self, record: Record) -> tuple[Stream, str]:
+        content, size = EMPTY, record.size
+        record.require_plain_content()
+        if record.inode.has_content:
+            content = self._contents.of(record)
+            target = Device(self._device, content.extents(), size).read(0, min(size, self._block))
+        else:
+            target = record.inode.i_block[:size]
+        if record.inode.i_links_count and (not 0 < size <= self._block or 0 in target):
+            raise Malformed(f"inode {record.number} is a symbolic link with an invalid target")
+        return content, name_text(target)
 
     def entries(self, folder: int) -> Iterator[Entry]:
         return chain_deferring_errors(self._names(folder, removed=False))
@@ -89,28 +106,53 @@ class Ext(MappedFileSystem):
     def deleted(self, folder: int) -> Iterator[Entry]:
         """In a deleted folder all names count."""
         found = chain_deferring_errors(self._names(folder, removed=True))
-        if not self._record(abs(folder)).inode.i_links_count:
+        if not self._inodes.read(abs(folder)).inode.i_links_count:
             found = chain_deferring_errors([found, self.entries(folder)])
         return chain_deferring_errors(map(self._if_unlinked, found))
 
     def _if_unlinked(self, entry: Entry) -> Iterator[Entry]:
-        inode = self._record(entry.inode).inode
-        if stat.S_IFMT(inode.i_mode) and not inode.i_links_count:
-            yield entry
+        with suppress(Malformed):  # the remains of a name may lead anywhere
+            inode = self._inodes.read(entry.inode).inode
+            if stat.S_IFMT(inode.i_mode) and not inode.i_links_count:
+                yield entry._replace(key=-entry.inode)
+
+    def _has_links(self, number: int) -> bool:
+        with suppress(Unreadable):
+            return self._inodes.read(number).inode.i_links_count > 0
+        return False
 
     def _names(self, folder: int, removed: bool) -> Iterator[Iterator[Entry]]:
         """For each block, or each part of the inline data."""
-        found = self._block_map(record := self._record(abs(folder)), as_stored=folder < 0)
-        parse = partial(names, self._device, last_inode=self._sb.s_inodes_count, removed=removed)
+        record = self._inodes.read(abs(folder))
+        if folder > 0:
+            record.require_plain_content()
+        found, listed = BlockMap(self._device, self._block, record), 0
+        is_inline = record.inode.i_flags & INLINE_DATA_FL
         for offset, at, length in found.written:
-            if record.inode.i_flags & INLINE_DATA_FL:
+            if is_inline:
                 skip = 0 if offset else 4  # the inode of its parent
-                yield parse(at + skip, length - skip)
+                yield self._block_names(record, (at + skip, at + length), False, removed)
                 continue
-            for start in range(at, at + min(length, record.size - offset), self._block):
-                yield parse(start, self._block)
+            stop = min(at + min(length, record.size - offset), self._device.size + self._block)
+            for start in range(at, stop, self._block):
+                if (listed := listed + self._block) > self._device.size:
+                    raise Malformed(f"the directory in inode {record.number} exceeds its volume")
+                place = start, start + self._block
+                yield self._block_names(record, place, not offset and start == at, removed)
         if found.problem:
             raise found.problem
+        may_have_holes = self.superblock.s_feature_incompat & superblock.INCOMPAT_LARGEDIR
+        is_short = not listed or (listed < record.size and not may_have_holes)
+        if is_short and record.inode.i_links_count and not is_inline:
+            raise Malformed(f"the directory in inode {record.number} lacks blocks")
+
+    def _block_names(
+        self, folder: Record, place: Interval, is_first: bool, removed: bool
+    ) -> Iterator[Entry]:
+        start, stop = place
+        last_inode = self.superblock.s_inodes_count
+        block = DirectoryBlock(self._device, folder, start, stop - start, last_inode)
+        yield from block.removed_names() if removed else block.names(is_first, self._has_links)
 
     def structures(self) -> Iterator[Structure]:
         return self._groups.structures()
@@ -119,17 +161,21 @@ class Ext(MappedFileSystem):
         return self._groups.free(among)
 
     def footprint(self, entry: Entry, parent: int | None) -> Footprint:
-        number, sb = entry.inode, self._sb
+        number, sb = entry.inode, self.superblock
         try:
-            _, at, _, inode, size = record = self._record(number, zero_filled=True)
+            _, at, _, inode, size, _ = record = self._inodes.read_zero_filled(number)
         except Unproven:
             copies = self._groups.descriptor_copies((number - 1) // sb.s_inodes_per_group)
             return Footprint([Allocation.describing([next(copies)])])
         records = [(at, at + sb.s_inode_size)]
-        if attributes := (inode.i_file_acl_lo | inode.l_i_file_acl_high << 32) * self._block:
-            records.append((attributes, attributes + self._block))
+        if block := inode.attribute_block * self._block:
+            start = block - block % self._groups.cluster
+            records.append((start, start + self._groups.cluster))
+        if sb.has_ea_inodes:
+            records += self._values_in_inodes(record)
         role = Role.DIRECTORY if stat.S_ISDIR(inode.i_mode) else Role.CONTENT
-        if number == sb.s_journal_inum and sb.s_feature_incompat & superblock.INCOMPAT_RECOVER:
+        needs_recovery = sb.s_feature_incompat & superblock.INCOMPAT_RECOVER and not self.overlay
+        if number == sb.s_journal_inum and needs_recovery:
             role = Role.VITAL  # a mount would replay it over any file
         allocations, extents = [Allocation.describing(records)], []
         if inode.has_content:
@@ -137,48 +183,25 @@ class Ext(MappedFileSystem):
             map_role = Role.RECORD if number == _RESIZE_INO else Role.MAP
             allocations.append(Allocation.describing(found.own_blocks, map_role))
             extents = found.written + found.unwritten
+            if sb.has_clusters and number != _RESIZE_INO and not inode.i_flags & INLINE_DATA_FL:
+                extents += self._cluster_slack(found, size)
         allocations.append(Allocation(role, extents, size))
         return Footprint(allocations, -number if role is Role.DIRECTORY else None)
 
-    def _tables(self) -> Iterator[tuple[int, Group, Table]]:
-        """For each group in use: the number of its first inode, and its inodes. Lost ones are 0."""
-        size = self._sb.s_inode_size
-        for number, group in self._groups.readable.items():
-            if group.inodes:
-                data = self._device.peek(group.inode_table, group.inodes * size)
-                yield number * self._sb.s_inodes_per_group + 1, group, INODE.parse_table(data, size)
+    def _values_in_inodes(self, record: Record) -> Iterator[Interval]:
+        for stream in self._contents.attributes(record)[0].values():
+            with suppress(Unreadable):
+                yield from ((at, at + length) for _, at, length in stream.extents())
 
-    def worth_visiting(self, damage: Intervals) -> Intervals:
-        untouched: list[Interval] = []
-        blocks, size = damage.units(self._block), self._sb.s_inode_size
-        for first, group, inodes in self._tables():
-            records = group.inode_table + size * np.arange(len(inodes))
-            high = inodes["l_i_file_acl_high"].astype(np.int64)
-            attributes = inodes["i_file_acl_lo"] | high << 32
-            worth = (inodes["i_mode"] & 0xF000 == stat.S_IFDIR) | may_map(inodes, blocks)
-            worth |= damage.touching(records, records + size)
-            worth |= (attributes > 0) & blocks.touching(attributes, attributes + 1)
-            untouched += Intervals.where(~worth).scaled(1, first)
-        return ~Intervals.of(untouched)
+    def _cluster_slack(self, found: BlockMap, size: int) -> list[Extent]:
+        """The blocks of its clusters that it does not use, as if they lay past its end."""
+        mapped = [(at, at + length) for _, at, length in found.written + found.unwritten]
+        used = Intervals.of([*mapped, *found.own_blocks])
+        return [(size, at, stop - at) for at, stop in self._groups.whole_clusters(used) - used]
+
+    def worth_visiting(self, damage: Intervals) -> Intervals | None:
+        """Only its attributes tell which other inodes hold their values."""
+        return None if self.superblock.has_ea_inodes else self._census.worth_visiting(damage)
 
     def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
-        for first, group, inodes in self._tables():
-            bitmap, lost = self._device.salvage(group.inode_bitmap, -(-len(inodes) // 8))
-            has_links = inodes["i_links_count"] > 0
-            in_use = has_links if lost else bits(bitmap)[: len(inodes)]
-            known = first + np.flatnonzero(in_use | (inodes["i_mode"] > 0))
-            # A file that was deleted while it was open has only a removed name, but owns its space.
-            still_open = first + np.flatnonzero(in_use & ~has_links & (inodes["i_mode"] > 0))
-            for number in sorted((set(known.tolist()) - seen).union(still_open.tolist())):
-                is_reserved = number < self._sb.s_first_ino
-                is_deleted = not (is_reserved or in_use[number - first])
-                yield Unlisted(Entry("", number, number), is_deleted, is_reserved=is_reserved)
-
-
-FORMAT = Format(
-    "ext",
-    superblock.HEADER,
-    superblock.matches,
-    lambda device, _: Ext(device),
-    header_copies=superblock.backups,
-)
+        return self._census.unlisted(seen)
