@@ -56,6 +56,8 @@ class Footprint(NamedTuple):
     """The number that `istat` takes, if that is not the entry's."""
     problem: Unreadable | None = None
     """Why it may own more, unless a vital structure or one of its allocations tells that."""
+    is_stale: bool = False
+    """The record does not answer to the entry, so the entry does not count as listing it."""
 
 
 @runtime_checkable

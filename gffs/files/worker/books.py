@@ -43,6 +43,9 @@ class Ledger:
             if self._mapped is None:
                 return self._system.node(entry.key).folder
             footprint = self._mapped.footprint(entry, parent)
+            if footprint.is_stale:
+                self.seen.discard(entry.inode)
+                return None
             owner = entry.inode if footprint.inode is None else footprint.inode
             for allocation in footprint.allocations:
                 for _, at, length in allocation.extents:
