@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 
 from gffs.volumes.filesystems.ntfs import layout
 from gffs.volumes.filesystems.ntfs.index import I30
-from gffs.volumes.filesystems.ntfs.records import Attribute, File, Mft, first_piece
+from gffs.volumes.filesystems.ntfs.mft import Mft
+from gffs.volumes.filesystems.ntfs.records import Attribute, File, first_piece
 from gffs.volumes.filesystems.ntfs.streams import compression_unit
 from gffs.volumes.footprints import Allocation, Role
 

@@ -8,7 +8,7 @@ from gffs.codes.code import Mask, Numbers
 from gffs.intervals import Intervals
 from gffs.volumes.filesystems.ntfs import layout
 from gffs.volumes.filesystems.ntfs.layout import ATTR_RECORD, MFT_RECORD, NTFS_BLOCK_SIZE
-from gffs.volumes.filesystems.ntfs.records import Mft
+from gffs.volumes.filesystems.ntfs.mft import Mft
 from gffs.volumes.structs import StructLayout
 
 _CHUNK = 1 << 20
@@ -17,6 +17,8 @@ _CHUNK = 1 << 20
 class Scan(NamedTuple):
     bases: Numbers
     """The records that have a FILE signature and are no extensions."""
+    in_use: Numbers
+    """The records, extensions too, that have that signature and say that they are in use."""
     unproven: Numbers
     intricate: Numbers
     """Folders, and the records that have an attribute list or a run list of several runs."""
@@ -80,5 +82,7 @@ def _scan(mft: Mft, first: int, count: int) -> Scan:
         field(MFT_RECORD, "flags", record) & layout.MFT_RECORD_IN_USE,
     )
     bases = starts[field(MFT_RECORD, "base_mft_record", starts) == 0]
-    numbers = (first + each // size for each in (bases, unproven, np.concatenate(intricate)))
+    in_use = starts[field(MFT_RECORD, "flags", starts) & layout.MFT_RECORD_IN_USE != 0]
+    picked = bases, in_use, unproven, np.concatenate(intricate)
+    numbers = (first + each // size for each in picked)
     return Scan._make([*numbers, np.column_stack(runs), np.column_stack(names)])

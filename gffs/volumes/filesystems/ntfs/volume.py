@@ -6,23 +6,27 @@ from collections.abc import Iterable, Iterator, Set
 from contextlib import suppress
 from functools import cache, cached_property, lru_cache
 
+import numpy as np
+
 from gffs.intervals import Intervals
+from gffs.text import counted
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unproven, Unreadable
-from gffs.volumes.filesystems.bitmaps import free_in_bitmap
+from gffs.volumes.filesystems.bitmaps import bits, free_in_bitmap
 from gffs.volumes.filesystems.ntfs import layout
 from gffs.volumes.filesystems.ntfs.allocations import attribute_allocations, record_allocation
 from gffs.volumes.filesystems.ntfs.index import read_index
 from gffs.volumes.filesystems.ntfs.layout import FILE_FIRST_USER, FILE_ROOT, MFT_REF_MASK
-from gffs.volumes.filesystems.ntfs.records import Mft
+from gffs.volumes.filesystems.ntfs.mft import Mft
+from gffs.volumes.filesystems.ntfs.nodes import is_link, node_of
 from gffs.volumes.filesystems.ntfs.scan import Scan, scan_mft
-from gffs.volumes.filesystems.ntfs.streams import node_of
+from gffs.volumes.filesystems.ntfs.security import Owners
+from gffs.volumes.filesystems.ntfs.state import caveats_of, label_of
 from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
 from gffs.volumes.interface import NO_TIMES, ORPHANS, Entry, Format, Node, Structure, Unlisted
 
 _BOOT_SECTOR = 0, 512
 _ORPHANS_KEY = -1
-_RESERVED_RECORDS = 24
 
 
 def _matches(device: Device, at: int) -> bool:
@@ -35,7 +39,7 @@ def _copies(device: Device) -> Iterable[int]:
 
 
 class Ntfs(MappedFileSystem):
-    """An NTFS file system. A key is a file reference."""
+    """An NTFS file system. A key is a file reference, or an `entry_key`."""
 
     name = "ntfs"
     root = Entry("", FILE_ROOT, FILE_ROOT)
@@ -46,6 +50,8 @@ class Ntfs(MappedFileSystem):
             raise Malformed("its boot sector has an invalid cluster size or MFT record size")
         self.size = boot.bytes_per_sector * boot.number_of_sectors & -boot.cluster_size
         self._mft = Mft(device, boot)
+        self._owners = Owners(self._mft)
+        self.label, self.caveats = label_of(self._mft), list(caveats_of(self._mft, self.size))
         self._indexed_names = lru_cache(1)(self._read_indexed_names)
 
     @cached_property
@@ -55,24 +61,28 @@ class Ntfs(MappedFileSystem):
     def node(self, key: int) -> Node:
         if key == _ORPHANS_KEY:
             return Node(stat.S_IFDIR | 0o755, NO_TIMES, folder=key)
-        if not (file := self._mft.file(key & MFT_REF_MASK)).answers_to(key):
-            raise Malformed(f"MFT record {key & MFT_REF_MASK} is free or belongs to another file")
-        return node_of(self._mft, file)
+        file = self._mft.salvage(number := key & MFT_REF_MASK)
+        if not file.answers_to(key) or file.header.base_mft_record:
+            raise Malformed(f"MFT record {number} is free or belongs to another file")
+        if file.lacks_name_in(key):
+            raise Malformed(f"its folder lists MFT record {number}, which has another name")
+        return node_of(self._mft, file, self._owners)
 
     def entries(self, folder: int) -> Iterator[Entry]:
         if folder == _ORPHANS_KEY:
             return
-        listed = {folder}
+        listed = set[int]()  # a stale block repeats names
         try:
-            for reference, _, name in read_index(self._mft, folder):
-                number = reference & MFT_REF_MASK
-                if name is not None and (number != folder or name != "."):
-                    listed.add(number)
-                    yield Entry(name, number, reference, number < FILE_FIRST_USER)
-        except Unproven:  # each record names its folder too
+            for key, _, name in read_index(self._mft, folder):
+                number = key & MFT_REF_MASK
+                if name is not None and (number != folder or name != ".") and key not in listed:
+                    listed.add(key)
+                    yield Entry(name, number, key, number < FILE_FIRST_USER)
+        except Unreadable:  # each record names its folder too
             numbers, parents, _ = self._scan.names.T
             children = set(numbers[parents & MFT_REF_MASK == folder].tolist())
-            yield from self._named_by_records(children - listed, folder, is_in_use=True)
+            children -= {folder, *(key & MFT_REF_MASK for key in listed)}
+            yield from self._named_by_records(children, folder, is_in_use=True)
             raise
 
     def deleted(self, folder: int) -> Iterator[Entry]:
@@ -116,14 +126,20 @@ class Ntfs(MappedFileSystem):
 
     def footprint(self, entry: Entry, parent: int | None) -> Footprint:
         records, allocations, folder = [entry.inode], list[Allocation](), None
+        is_stale = False
         with suppress(Unreadable):
-            if (file := self._mft.salvage(entry.inode)).answers_to(entry.key):
-                records, folder = file.records, entry.inode if file.is_directory else None
+            file = self._mft.salvage(entry.inode)
+            is_stale = not file.answers_to(entry.key) or file.lacks_name_in(entry.key)
+            if file.answers_to(entry.key):
+                records = file.records
+                if file.is_directory and not is_link(self._mft, file):
+                    folder = entry.inode
                 allocations += attribute_allocations(self._mft, file)
         is_sized = any(not a.stream and a.role not in (Role.RECORD, Role.MAP) for a in allocations)
         if not is_sized and folder is None and parent is not None:
             allocations += self._indexed_content(entry.inode, parent)
-        return Footprint([record_allocation(self._mft, records), *allocations], folder)
+        allocations.insert(0, record_allocation(self._mft, records))
+        return Footprint(allocations, folder, is_stale=is_stale)
 
     def _indexed_content(self, inode: int, folder: int) -> Iterator[Allocation]:
         """The folder's index has a copy of the sizes that were in a lost record."""
@@ -140,17 +156,43 @@ class Ntfs(MappedFileSystem):
         return names
 
     def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
-        folder_of = cache(self._folder_of)
+        folder_of, unreadable = cache(self._folder_of), list[int]()
         for number in self._scan.bases.tolist():
             if number in seen:
                 continue
-            with suppress(Unreadable):
-                if (file := self._mft.salvage(number)).attributes:
-                    parent, name = next(file.names(), (None, ""))
-                    entry = Entry(name, number, number, number < FILE_FIRST_USER)
-                    folder = None if parent is None else folder_of(parent)
-                    is_reserved = number < _RESERVED_RECORDS and not name
-                    yield Unlisted(entry, not file.is_in_use, folder, is_reserved)
+            try:
+                file = self._mft.salvage(number)
+                parent, name = next(file.names(), (None, ""))
+            except Unreadable:
+                unreadable.append(number)
+                continue
+            if not file.attributes:
+                unreadable.append(number)
+                continue
+            entry = Entry(name, number, number, number < FILE_FIRST_USER)
+            folder = None if parent is None else folder_of(parent)
+            is_reserved = number < layout.RESERVED_RECORDS and not name
+            yield Unlisted(entry, not file.is_in_use, folder, is_reserved)
+        self._require_all_records(seen, unreadable)
+
+    def _require_all_records(self, seen: Set[int], unreadable: list[int]) -> None:
+        """Holds the records that could be read against the MFT's own $BITMAP."""
+        scan = self._scan
+        try:
+            bitmap = self._mft.file(layout.FILE_MFT).pieces(layout.AT_BITMAP)
+            allocated = np.flatnonzero(bits(self._mft.value(bitmap) if bitmap else b""))
+        except Unreadable:  # any record that cannot speak for itself may then be in use
+            allocated = scan.unproven
+        suspects = np.union1d(
+            np.setdiff1d(allocated, scan.in_use, assume_unique=True),
+            np.intersect1d(np.array(unreadable, np.int64), scan.in_use, assume_unique=True),
+        )
+        missing = [n for n in suspects.tolist() if n >= layout.RESERVED_RECORDS and n not in seen]
+        if invalid := sorted(set(missing).difference(scan.unproven.tolist())):
+            which = counted(len(invalid), "allocated MFT record")
+            raise Malformed(f"no file can be read from {which}, starting with record {invalid[0]}")
+        if missing:
+            raise Unproven("sectors of its master file table")
 
     def worth_visiting(self, damage: Intervals) -> Set[int]:
         numbers, starts, stops = self._scan.runs.T
