@@ -136,11 +136,6 @@ class Catalog:
             return problem
         _, mode, links, times, folder, target, size, unit, extents, streams, *rest = row
         *as_stored, local_times, notes, streams_problem = rest
-        if name.stream is not None:
-            (size, unit), mode = streams[name.stream], stat.S_IFREG
-            folder = target = extents = None
-        if not (0 <= size <= _LARGEST_FILE and 0 <= unit <= _LARGEST_UNIT):
-            return Problem("its size makes no sense")
         doubt, _ = self._doubt(volume, name)
         places = None if extents is None or name.is_deleted or doubt else self._checked(extents)
         if not any(local_times):
@@ -155,7 +150,8 @@ class Catalog:
         about = mode, links, tuple(times), folder, target, size, unit, places, streams or None
         owner, group, stored_mode, stored_target = as_stored
         details = owner, group, stored_mode, stored_target, local_times, notes
-        return File(volume, name, *about, *details, self._worker.problem(streams_problem))
+        file = File(volume, name, *about, *details, self._worker.problem(streams_problem))
+        return _with_possible_size(file) if name.stream is None else stream_of(file, name.stream)
 
     def _doubt(self, volume: str, name: Name) -> tuple[str | None, bool]:
         doubts = self._books.get(volume, _NO_BOOKS).doubts
@@ -252,3 +248,17 @@ class Catalog:
 
     def close(self) -> None:
         self._worker.close()
+
+
+def stream_of(file: File, stream: str) -> File | Problem:
+    """One of its named streams, without a question to the parser."""
+    size, unit = (file.streams or {})[stream]
+    plain = file._replace(mode=stat.S_IFREG, folder=None, target=None, extents=None)
+    name = file.name._replace(stream=stream)
+    return _with_possible_size(plain._replace(name=name, size=size, unit=unit))
+
+
+def _with_possible_size(file: File) -> File | Problem:
+    if 0 <= file.size <= _LARGEST_FILE and 0 <= file.unit <= _LARGEST_UNIT:
+        return file
+    return Problem("its size makes no sense")

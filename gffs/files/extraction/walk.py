@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gffs.files.catalog import Catalog
+from gffs.files.catalog import Catalog, stream_of
 from gffs.files.model import Failure, File, Name, Problem, Volume
 from gffs.files.names import safe_name
 
@@ -152,6 +152,6 @@ class Walk:
         for stream in (file.streams or ()) if is_wanted else ():
             name = file.name._replace(stream=stream)
             named = "/".join([*beside, safe_name(f"{own}:{stream}")])
-            yield Found(named, name, self._catalog.files(file.volume, [name])[0], "stream")
+            yield Found(named, name, stream_of(file, stream), "stream")
         if file.streams_problem and is_wanted:
             yield self._lost([*beside, f"{own}:"], file.name, file.streams_problem, "stream")

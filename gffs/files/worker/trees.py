@@ -11,7 +11,7 @@ from gffs.intervals import Intervals
 from gffs.volumes.detect import Opened, open_stack, read_layout
 from gffs.volumes.device import BlockCache, Device, Extent, locate
 from gffs.volumes.errors import Malformed, Unproven, Unreadable, as_unreadable
-from gffs.volumes.interface import Entry, FileSystem, Part, Stream
+from gffs.volumes.interface import Entry, FileSystem, Node, Part, Stream
 from gffs.volumes.options import VolumeOptions
 
 _EXTENTS_WITH_A_NODE = 16
@@ -22,7 +22,7 @@ class Trees:
     def __init__(self, disk: Device, options: VolumeOptions, advance: Callable[[], None]) -> None:
         self._disk, self._options, self._advance = disk, options, advance
         self._opened: dict[str, Opened] = {}
-        self._latest: tuple[object, Stream] | None = None
+        self._latest: tuple[object, Node] | None = None
 
     def _top_parts(self) -> Iterator[Part]:
         layout = read_layout(self._disk)
@@ -96,10 +96,10 @@ class Trees:
             yield [None, *about, content.size, content.unit, extents, streams, *stored, *remarks]
 
     def _stream(self, volume: str, key: int, name: str | None) -> Stream:
-        if self._latest is None or self._latest[0] != (volume, key, name):
-            node = self._system(volume)[0].node(key)
-            self._latest = (volume, key, name), node.content if name is None else node.streams[name]
-        return self._latest[1]
+        if self._latest is None or self._latest[0] != (volume, key):
+            self._latest = (volume, key), self._system(volume)[0].node(key)
+        node = self._latest[1]
+        return node.content if name is None else node.streams[name]
 
     def extents(self, volume: str, key: int, name: str | None, is_deleted: bool) -> list[Extent]:
         (system, device), stream = self._system(volume), self._stream(volume, key, name)
