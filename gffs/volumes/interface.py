@@ -82,6 +82,9 @@ class Node(NamedTuple):
     """Clauses for the manifest."""
     streams_problem: Unreadable | None = None
     """Why some of its named streams may be missing. The content does not depend on them."""
+    has_exclusive_space: bool = False
+    """For a file system that is not mapped: its content may lie neither in free space nor in that
+    of another such file."""
 
 
 class Unlisted(NamedTuple):

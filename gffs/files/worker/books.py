@@ -41,7 +41,7 @@ class Ledger:
         """Returns its number if it is a folder. What cannot be read is reported where it is."""
         with suppress(Exception):
             if self._mapped is None:
-                return self._system.node(entry.key).folder
+                return self._account_for_node(entry)
             footprint = self._mapped.footprint(entry, parent)
             if footprint.is_stale:
                 self.seen.discard(entry.inode)
@@ -55,6 +55,13 @@ class Ledger:
                         self._shared.extend(array("q", (at, at + length)))
             return footprint.folder
         return None
+
+    def _account_for_node(self, entry: Entry) -> int | None:
+        node = self._system.node(entry.key)
+        with suppress(Exception):
+            for _, at, length in node.content.extents() if node.has_exclusive_space else ():
+                self._exclusive.extend(array("q", (at, at + length, entry.inode, entry.inode)))
+        return node.folder
 
     def _walk(self, top: Entry) -> Iterator[Entry]:
         """Yields every name below `top`, and enters each folder once."""
@@ -111,24 +118,35 @@ class Ledger:
             folder = self._folders.get(parent or 0) if is_reachable else None
             yield [Book.UNLISTED, folder, entry._replace(name=entry.name or orphan_name(inode))]
 
+    def _without_owner(self, space: Intervals) -> Intervals:
+        shared = np.frombuffer(self._shared, np.int64)
+        space -= Intervals(shared[0::2], shared[1::2])
+        for structure in self._system.structures():
+            space -= structure.places
+        return space
+
     def space(self, size: int) -> Iterator[list[Any]]:
         """For after `records`. The rows mean nothing if anything that was read is unproven."""
-        if self._mapped is None or not self._mapped.has_exclusive_space:
+        if not (self._mapped.has_exclusive_space if self._mapped else self._exclusive):
             return
-        system, whole = self._mapped, Intervals([0], [min(size, self._mapped.size)])
+        system, whole = self._system, Intervals([0], [min(size, self._system.size)])
         owned = np.frombuffer(self._exclusive, np.int64).reshape(-1, 4)
         starts, stops, inodes, owners = owned[np.argsort(owned[:, 0], kind="stable")].T
-        free = system.free(whole)
-        shared = np.frombuffer(self._shared, np.int64)
-        leaked = whole - free - Intervals(starts, stops) - Intervals(shared[0::2], shared[1::2])
-        for structure in system.structures():
-            leaked -= structure.places
-        if leaked:
-            yield _gap(f"{size_text(leaked.total)} are allocated, but no file was found for them")
+        # Only footprints account for all that is allocated. Without them, any pointer may be wrong.
+        free, may_have_wrong_pointer = Intervals(), True
+        if self._mapped is None:
+            with suppress(Malformed):  # no file depends on it
+                free = system.free(whole)
+        else:
+            free = system.free(whole)
+            leaked = self._without_owner(whole - free - Intervals(starts, stops))
+            if may_have_wrong_pointer := bool(leaked):
+                total = size_text(leaked.total)
+                yield _gap(f"{total} are allocated, but no file was found for them")
         in_free_space = set(inodes[free.touching(starts, stops)].tolist())
         # A wrong pointer leaves the true place without an owner. If none is, the bitmap is wrong.
         doubts = dict.fromkeys(
-            in_free_space, ("it lies in space that is marked as free", bool(leaked))
+            in_free_space, ("it lies in space that is marked as free", may_have_wrong_pointer)
         )
         furthest = np.maximum.accumulate(stops)
         for later in np.flatnonzero(starts[1:] < furthest[:-1]) + 1:

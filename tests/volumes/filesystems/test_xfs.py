@@ -5,6 +5,8 @@ import re
 
 import pytest
 
+from gffs.files.worker.books import Ledger
+from gffs.files.worker.protocol import Book
 from gffs.intervals import Intervals
 from gffs.volumes.checksums import crc32c
 from gffs.volumes.detect import recognise
@@ -343,3 +345,16 @@ def test_free_space_is_not_taken_from_a_tree_that_fails_its_crc(image):
 def test_a_volume_that_is_cut_short_is_said(image):
     device = device_of(private_copy(image)).slice(0, 250 * MIB)
     assert ["cut short" in each.text for each in Xfs(device).caveats] == [True]
+
+
+@pytest.mark.parametrize("goal", ["free space", "another file"])
+def test_an_extent_that_points_into_the_wrong_space_is_not_served(image, inodes, tmp_path, goal):
+    tool("cp", "--sparse=always", image, copy := tmp_path / "copy.dd")
+    taken = xfs_db(copy, "path /many/entry-0001", "bmap").split()[4]
+    block = taken if goal == "another file" else 19_000
+    xfs_db(copy, "path /tagged", f"write u3.bmx[0].startblock {block}", flag="-x")
+    ledger = Ledger(Xfs(device_of(private_copy(copy))), lambda: None)
+    assert not list(ledger.records())
+    doubts = {row[1]: row[3] for row in ledger.space(300 * MIB) if row[0] == Book.DOUBT}
+    other = {inodes["many/entry-0001"]: True} if goal == "another file" else {}
+    assert doubts == {inodes["tagged"]: True} | other

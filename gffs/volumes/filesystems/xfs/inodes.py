@@ -19,8 +19,8 @@ _FORMATS = {
     **dict.fromkeys((stat.S_IFCHR, stat.S_IFBLK, stat.S_IFIFO, stat.S_IFSOCK), (FMT_DEV,)),
 }
 _DIFLAG_REALTIME = 0x1
-_DIFLAG2_BIGTIME, _DIFLAG2_NREXT64, _DIFLAG2_METADATA = 0x8, 0x10, 0x20
-_DIFLAG2_KNOWN = 0x3F  # those, and DAX, reflink and a copy-on-write hint, which change no byte
+_DIFLAG2_REFLINK, _DIFLAG2_BIGTIME, _DIFLAG2_NREXT64, _DIFLAG2_METADATA = 0x2, 0x8, 0x10, 0x20
+_DIFLAG2_KNOWN = 0x3F  # those, and DAX and a copy-on-write hint, which change no byte
 _LONGEST_TARGET = 1024
 _SECOND = 10**9
 
@@ -68,6 +68,10 @@ class Inode:
     def is_metadata(self) -> bool:
         """It belongs to the metadata directory tree."""
         return bool(self.core.di_flags2 & _DIFLAG2_METADATA)
+
+    @property
+    def may_share_blocks(self) -> bool:
+        return bool(self.core.di_flags2 & _DIFLAG2_REFLINK)
 
     def times(self) -> Times:
         core, time = self.core, self._time

@@ -72,6 +72,7 @@ class Xfs(FileSystem):
             stored_mode=core.di_mode,
             notes=() if inode.links else (_UNLINKED,),
             streams_problem=streams_problem,
+            has_exclusive_space=not inode.may_share_blocks,
         )
 
     def entries(self, folder: int) -> Iterator[Entry]:
