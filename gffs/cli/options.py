@@ -93,7 +93,8 @@ def _volume_options(replay_journal: bool, fat_zone: str | None, code_page: int |
     if fat_zone is not None:
         zone_named(fat_zone)
     try:
-        codecs.lookup(f"cp{437 if code_page is None else code_page}")
+        if code_page is not None:
+            codecs.lookup(f"cp{code_page}")
     except LookupError:
         raise click.BadParameter(
             f"there is no code page {code_page}; give one such as 437, 850, 866 or 932.",
