@@ -5,27 +5,34 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from gffs.volumes.device import Device
-from gffs.volumes.errors import HoldsNoFiles, Unproven, Unreadable, Unsupported, parsing
-from gffs.volumes.filesystems.apple import apfs, hfs
-from gffs.volumes.filesystems.ext import recovery as ext
-from gffs.volumes.filesystems.fat import exfat, fat
+from gffs.volumes.errors import HoldsNoFiles, Malformed, Unproven, Unreadable, Unsupported, parsing
+from gffs.volumes.filesystems.apple import hfs
 from gffs.volumes.filesystems.iso import volume as iso
-from gffs.volumes.filesystems.ntfs import volume as ntfs
-from gffs.volumes.filesystems.xfs import volume as xfs
-from gffs.volumes.interface import Caveat, FileSystem, Format, Layer, Part
-from gffs.volumes.layers import lvm
-from gffs.volumes.layers.partition_table import PartitionTable
-from gffs.volumes.layers.tables import find_nested_table, find_tables
-from gffs.volumes.options import VolumeOptions
-from gffs.volumes.signatures import foreign_kinds, swap_kind
-
-FORMATS = (
-    *(lvm.FORMAT, ntfs.FORMAT, exfat.FORMAT, xfs.FORMAT, apfs.FORMAT),
-    *(fat.FORMAT, ext.FORMAT, iso.FORMAT, hfs.FORMAT),
+from gffs.volumes.headers import (
+    HEADERS_END,
+    Reading,
+    by_spare_headers,
+    holds_something,
+    is_hybrid_disc,
+    recognise,
+    without_remains,
 )
-"""Where the headers of several match, the first is the one that a volume is read as."""
+from gffs.volumes.interface import Caveat, FileSystem, Format, Layer, Part, Purpose
+from gffs.volumes.layers.tables import find_nested_table
+from gffs.volumes.layout import read_layout
+from gffs.volumes.members import end_of_contiguous_ntfs, find_member, member_problem
+from gffs.volumes.options import VolumeOptions
+from gffs.volumes.signatures import (
+    enclosing_kind,
+    foreign_kinds,
+    has_udf_anchor,
+    is_drbd,
+    swap_kind,
+)
 
-HEADERS_END = max(each.header[1] for each in FORMATS)
+_RUN_OUT = 2 * 2048  # the blocks at the end of a CD's track, which drives cannot read
+_ALIGNMENT = 1 << 20
+_BY_SPARE = Caveat("its header is wiped or invalid, and a spare copy was read", concerns_files=True)
 _DEEPEST = 8
 
 
@@ -49,6 +56,8 @@ class Opened:
     """Its `device` is that of a container, which it shares with other file systems."""
 
     caveats: tuple[Caveat, ...] = ()
+    rivals: tuple[Reading, ...] = ()
+    """The other formats that its bytes can be read as."""
 
     @property
     def is_layer(self) -> bool:
@@ -56,41 +65,10 @@ class Opened:
         return self.layer is not None or bool(self.format and self.format.split)
 
 
-@dataclass(frozen=True)
-class DiskLayout:
-    """The partition tables of a whole disk. Disks keep remains of earlier ones."""
-
-    table: PartitionTable | None
-    earlier_tables: list[PartitionTable]
-    is_volume: bool
-    """The disk is itself a volume. A hybrid disc is one, and has a table too."""
-
-
-def recognise(device: Device) -> list[tuple[Format, Device]]:
-    """The formats whose headers it has, each with a device on which a lost header has its copy."""
-    found = [(each, device) for each in FORMATS if each.matches(device, each.header[0])]
-    if found and not device.is_lost(*found[0][0].header):
-        return found
-    for each in FORMATS:
-        start, stop = each.header
-        for copy in each.header_copies(device) if device.is_lost(start, stop) else ():
-            if copy > 0 and each.matches(device, copy):
-                return [(each, device.with_spare(each.header, copy, stop - start))]
-    return found
-
-
-def holds_something(device: Device) -> bool:
-    return bool(recognise(device) or foreign_kinds(device.peek) or swap_kind(device.peek))
-
-
-def read_layout(disk: Device) -> DiskLayout:
-    formats = [each for each, _ in recognise(disk)]
-    if any(each.owns_first_sector for each in formats):
-        return DiskLayout(None, find_tables(disk, holds_something, is_boot_sector=True), True)
-    if not (tables := find_tables(disk, holds_something)):
-        return DiskLayout(None, [], True)
-    is_volume = bool(formats) and all(each.offset for each in tables[0].partitions)
-    return DiskLayout(tables[0], tables[1:], is_volume)
+def open_disk(disk: Device, options: VolumeOptions) -> Iterator[Opened]:
+    """Yields every volume that it can, and then raises if any may be missing."""
+    for part in read_layout(disk).parts():
+        yield from open_stack(part, options)
 
 
 def open_stack(top: Part, options: VolumeOptions) -> Iterator[Opened]:
@@ -112,11 +90,20 @@ def _other_readings(opened: Opened, options: VolumeOptions) -> Iterator[Opened]:
         return Opened((*opened.path, name), device, is_shared=True, is_other_reading=True)
 
     readings = [opened]
-    for format_, readable in recognise(device)[1:]:
-        name = format_.family.lower().replace(" ", "")
-        readings += [_open_as(blank(name), format_, readable, options)] if format_.open else []
+    for rival in opened.rivals:
+        other = blank(rival[0].family.lower().replace(" ", ""))
+        if is_hybrid_disc([(opened.format, device), rival]):
+            readings.append(_open_as(other, *rival, options))
+        elif rival[0] is iso.FORMAT:  # writing a disc's image erases every header before its own
+            problem = Unsupported("it holds the remains of an earlier ISO 9660 file system")
+            readings.append(replace(other, kind=rival[0].family, problem=problem))
+        elif rival[0].open:
+            other = replace(other, caveats=(_ambivalence(opened.format),))
+            readings.append(_open_as(other, *rival, options))
     yield from readings[1:]
     for kind in foreign_kinds(device.peek):
+        if kind == "UDF" and opened.format is not iso.FORMAT and not has_udf_anchor(device.peek):
+            continue  # only its mark has outlasted the formatting
         yield replace(blank(kind.lower().replace(" ", "")), kind=kind, problem=_foreign(kind))
     for reading in readings:
         try:
@@ -132,33 +119,94 @@ def _foreign(kind: str) -> Unreadable:
     return Unsupported(f"it holds {kind}, which gffs cannot read")
 
 
+def _ambivalence(other: Format) -> Caveat:
+    text = f"its bytes also hold {other.family}, and either may have overwritten the other"
+    return Caveat(text, concerns_files=True)
+
+
 def _open(parent: Opened | None, part: Part, options: VolumeOptions) -> Opened:
-    device = part.device
-    blank = Opened((*(parent.path if parent else ()), part.name), device, label=part.label)
-    blank = replace(blank, caveats=part.caveats)
+    device, path = part.device, (*(parent.path if parent else ()), part.name)
+    blank = Opened(path, device, part.kind, label=part.label, caveats=part.caveats)
     if device is None or part.problem:
         return replace(blank, problem=part.problem)
     if part.open and parent:
         return _open_system(replace(blank, kind=parent.kind, is_shared=True), part.open)
-    if len(blank.path) > _DEEPEST:
+    if len(path) > _DEEPEST:
         return replace(blank, problem=Unsupported(f"it lies under over {_DEEPEST} other volumes"))
-    foreign = foreign_kinds(device.peek)
-    found = [] if "BitLocker" in foreign else recognise(device)  # To Go starts with a FAT
+    if (member := find_member(device)) and not member.is_plain:
+        return replace(blank, kind=member.kind, problem=member_problem(member.kind))
+    if kind := enclosing_kind(device.peek):
+        return replace(blank, kind=kind, problem=_foreign(kind))
+    opened = _open_content(blank, device, part, options)
+    if part.purpose and part.purpose.may_be_spread and (opened.system or opened.layer):
+        return _if_contiguous(blank, opened, part.purpose)
+    if not opened.kind and member:
+        return replace(opened, kind=member.kind)
+    if not opened.kind and is_drbd(device.peek, device.size):
+        return replace(opened, kind="DRBD")
+    if opened.format is iso.FORMAT and not part.has_own_table:
+        return opened  # a hybrid disc's first partition may leave out its appended boot images
+    return _checked_for_size(opened)
+
+
+def _open_content(blank: Opened, device: Device, part: Part, options: VolumeOptions) -> Opened:
+    found = without_remains(recognise(device))
     # A hybrid disc, undamaged, would have been read by its other tree.
     if found and not (found[0][0] is hfs.FORMAT and _may_hide_iso(found[0][1])):
-        return _open_as(blank, *found[0], options)
+        return _open_first(blank, found, options)
+    if kind := " and ".join(foreign_kinds(device.peek)):
+        return replace(blank, kind=kind, problem=_foreign(kind))
     if swap := swap_kind(device.peek):
         return replace(blank, kind=swap, problem=HoldsNoFiles(f"it is {swap}"), caveats=())
-    if kind := " and ".join(foreign):
-        return replace(blank, kind=kind, problem=_foreign(kind))
     if part.has_own_table and (table := find_nested_table(device, holds_something)):
         return _open_layer(replace(blank, kind=table.scheme), lambda: table)
     if device.is_lost(0, HEADERS_END):
         return replace(blank, problem=Unproven())
-    if purpose := part.purpose:
-        error = Unsupported if purpose.holds_files else HoldsNoFiles
-        return replace(blank, problem=error(f"it is {purpose.text}"))
-    return replace(blank, problem=Unsupported("it holds nothing that gffs knows"))
+    if part.purpose and not part.purpose.holds_files:
+        return replace(blank, problem=HoldsNoFiles(f"it is {part.purpose.text}"))
+    if spare := next(by_spare_headers(device), None):
+        return _open_as(replace(blank, caveats=(*blank.caveats, _BY_SPARE)), *spare, options)
+    text = f"it is {part.purpose.text}" if part.purpose else "it holds nothing that gffs knows"
+    return replace(blank, problem=Unsupported(text))
+
+
+def _open_first(blank: Opened, found: list[Reading], options: VolumeOptions) -> Opened:
+    (format_, device), *rivals = found
+    doubts = (_ambivalence(each) for each, _ in rivals if iso.FORMAT not in (format_, each))
+    blank = replace(blank, rivals=tuple(rivals), caveats=(*blank.caveats, *doubts))
+    opened = _open_as(blank, format_, device, options)
+    if isinstance(opened.problem, Malformed):
+        if spare := next(by_spare_headers(device, (format_,)), None):
+            return _open_as(replace(blank, caveats=(*blank.caveats, _BY_SPARE)), *spare, options)
+        if (swap := swap_kind(device.peek)) and format_.owns_first_sector:  # mkswap may spare that
+            return Opened(blank.path, device, swap, problem=HoldsNoFiles(f"it is {swap}"))
+    return opened
+
+
+def _if_contiguous(blank: Opened, opened: Opened, purpose: Purpose) -> Opened:
+    """The database that tells where a dynamic volume's parts lie is not read."""
+    assert blank.device
+    try:
+        end = end_of_contiguous_ntfs(blank.device)
+    except Unreadable as error:
+        return replace(blank, kind=opened.kind, problem=error)
+    if end is None:
+        problem = Unsupported(f"it is {purpose.text}, and its volume may be spanned or striped")
+        return replace(blank, kind=opened.kind, problem=problem)
+    if (rest := blank.device.slice(end, blank.device.size)).size <= _ALIGNMENT:
+        return opened
+    problem = Unsupported(f"it is the rest of {purpose.text}, and may hold further volumes")
+    return replace(opened, parts=(Part("rest", rest, problem=problem),))
+
+
+def _checked_for_size(opened: Opened) -> Opened:
+    if opened.system is None or opened.device is None:
+        return opened
+    missing = opened.system.size - opened.device.size
+    if missing <= (_RUN_OUT if opened.format is iso.FORMAT else 0):
+        return opened
+    text = f"its file system is {missing:,} bytes larger than the volume that holds it"
+    return replace(opened, caveats=(*opened.caveats, Caveat(text, concerns_files=True)))
 
 
 def _may_hide_iso(device: Device) -> bool:

@@ -189,6 +189,8 @@ class Part:
     caveats: tuple[Caveat, ...] = ()
     has_own_table: bool = True
     """False if it starts with the table that names it."""
+    kind: str = ""
+    """With a `problem`: what it is known to hold."""
 
 
 class Layer(Protocol):

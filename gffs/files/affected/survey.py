@@ -13,22 +13,17 @@ from gffs.files.affected.protocol import AreaKind, Damage, Message
 from gffs.files.affected.tracing import TracedFileSystem, TracingStorage
 from gffs.files.listing import Volume
 from gffs.intervals import END, Intervals
-from gffs.volumes.detect import (
-    HEADERS_END,
-    DiskLayout,
-    Opened,
-    holds_something,
-    open_stack,
-    read_layout,
-    recognise,
-)
+from gffs.volumes.detect import Opened, open_stack
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Unproven, Unreadable, parsing
 from gffs.volumes.footprints import MappedFileSystem
+from gffs.volumes.headers import HEADERS_END, holds_something, recognise
 from gffs.volumes.interface import Part
 from gffs.volumes.layers.partition_table import PartitionTable
+from gffs.volumes.layout import DiskLayout, read_layout
+from gffs.volumes.members import member_problem
 from gffs.volumes.options import VolumeOptions
-from gffs.volumes.signatures import foreign_kinds
+from gffs.volumes.signatures import foreign_kinds, swap_kind
 
 _SPARE_HEADER = 4096  # NTFS keeps a copy of its boot sector just past its end
 _MIB = 1 << 20
@@ -70,7 +65,8 @@ class _Survey:
                 if self._number >= count and not recognise(device):
                     _account_for_remains(messages, device.depending_on(in_force))
                     continue
-            behind = volume.offset + self._examine(volume, device) + _SPARE_HEADER
+            part = _part(layout, volume, device)
+            behind = volume.offset + self._examine(volume, part) + _SPARE_HEADER
             if self._number < count:
                 volumes += self._lost_volumes(Intervals([behind], [end]), end)
 
@@ -90,6 +86,9 @@ class _Survey:
         messages.claim(AreaKind.TABLE, touched & places)
         if self._damage.lost & table.places:
             messages.incomplete("its partition table is {lost}, so partitions may be missing")
+        elif table.problem or table.unchained:
+            if touched - places - in_force:
+                messages.incomplete("its partition table is invalid, so partitions may be missing")
         elif table.knows_sector_size:
             messages.claim(AreaKind.UNPARTITIONED, touched - places - in_force)
         elif touched - places - in_force:
@@ -109,12 +108,14 @@ class _Survey:
                 if at and holds_something(self._disk.slice(at, limit - at)):
                     yield Volume(None, at, limit - at, None)
 
-    def _examine(self, top: Volume, device: Device) -> int:
+    def _examine(self, top: Volume, part: Part) -> int:
         """Returns where its file systems end."""
         layers: list[tuple[Opened, Volume]] = []
         ends, accounted, kind = [], Intervals(), ""
+        device = part.device
+        assert device
         self._trace.met.clear()
-        for opened in open_stack(Part("", device), self._options):
+        for opened in open_stack(part, self._options):
             own = opened.device or device
             if not own.depending_on(self._damage.touched):
                 continue
@@ -213,12 +214,23 @@ def _tell_problem(opened: Opened, volume: Volume, messages: MessageWriter) -> No
 
 def _account_for_remains(messages: MessageWriter, in_force: Intervals) -> None:
     """A volume that only an earlier table names, or none, and that gffs cannot read."""
-    if kinds := foreign_kinds(messages.device.peek):
+    read = messages.device.peek
+    if kinds := [each for each in (*foreign_kinds(read), swap_kind(read)) if each]:
         messages.claim(AreaKind.UNKNOWN, messages.damage.touched)
         messages.incomplete("it holds the remains of {subject}", " and ".join(kinds))
     elif outside := messages.damage.touched - in_force:
         messages.claim(AreaKind.UNKNOWN, outside)
         messages.incomplete("only an earlier table names it, and it holds no file system")
+
+
+def _part(layout: DiskLayout, volume: Volume, device: Device) -> Part:
+    """Unlike a tree of files, the survey also reads remains, and volumes that repeat others."""
+    if layout.raid:
+        return Part("", device, problem=member_problem(layout.raid), kind=layout.raid)
+    partitions = layout.table.partitions if layout.table else []
+    purpose = next((each.purpose for each in partitions if each.offset == volume.offset), None)
+    is_first_partition = volume.partition is not None and not volume.offset
+    return Part("", device, purpose=purpose, has_own_table=not is_first_partition)
 
 
 def _volumes_of(table: PartitionTable) -> list[Volume]:

@@ -2,20 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any
 
 from gffs.files.worker.books import Ledger
 from gffs.files.worker.protocol import Book, problem_row
 from gffs.intervals import Intervals
-from gffs.volumes.detect import Opened, open_stack, read_layout
+from gffs.volumes.detect import Opened, open_disk
 from gffs.volumes.device import BlockCache, Device, Extent, locate
 from gffs.volumes.errors import Malformed, Unproven, Unreadable, as_unreadable
-from gffs.volumes.interface import Entry, FileSystem, Node, Part, Stream
+from gffs.volumes.interface import Entry, FileSystem, Node, Stream
 from gffs.volumes.options import VolumeOptions
 
 _EXTENTS_WITH_A_NODE = 16
-_WHOLE_DISK = "0"
 
 
 class Trees:
@@ -24,17 +23,9 @@ class Trees:
         self._opened: dict[str, Opened] = {}
         self._latest: tuple[object, Node] | None = None
 
-    def _top_parts(self) -> Iterator[Part]:
-        layout = read_layout(self._disk)
-        if layout.is_volume:
-            yield Part(_WHOLE_DISK, self._disk)
-        if layout.table:
-            yield from layout.table.parts()
-
     def volumes(self) -> Iterator[list[Any]]:
         self._opened, is_whole = {}, True
-        stacks = (open_stack(part, self._options) for part in self._top_parts())
-        for opened in chain.from_iterable(stacks):
+        for opened in open_disk(self._disk, self._options):
             if (name := "-".join(opened.path)) in self._opened:
                 name = f"{name}~{len(self._opened)}"
             self._opened[name] = opened

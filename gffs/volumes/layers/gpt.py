@@ -71,15 +71,8 @@ def _copy_at(device: Device, at: int, sector: int) -> _Copy | None:
     return _Copy(header, array, (header_crc, zlib.crc32(array)) == expected)
 
 
-class Gpt(NamedTuple):
-    table: PartitionTable
-    is_left_over: bool
-    """Only its backup is left, as when the disk was given an MBR since."""
-    others: list[PartitionTable]
-    """Valid backups that name other partitions."""
-
-
-def read_gpt(device: Device) -> Gpt | None:
+def read_gpt(device: Device) -> list[PartitionTable]:
+    """The table, and after it any valid backup that names other partitions."""
     for sector in SECTOR, LARGE_SECTOR:
         primary = _copy_at(device, sector, sector)
         named = primary and _copy_at(device, primary.header.AlternateLBA * sector, sector)
@@ -100,8 +93,8 @@ def read_gpt(device: Device) -> Gpt | None:
                     if copy is named:
                         problem = Malformed("the two copies of its GPT name different partitions")
                         table = replace(table, problem=problem)
-        return Gpt(table, is_left_over, others)
-    return None
+        return [replace(table, is_left_over=is_left_over), *others]
+    return []
 
 
 def _places(table: PartitionTable) -> list[tuple[int, int]]:

@@ -69,6 +69,8 @@ class PartitionTable(Layer):
     lost_from: int = END
     """A part of the table is unproven, so partitions from here on may be missing or misnumbered."""
     knows_sector_size: bool = True
+    is_left_over: bool = False
+    """Only its backup is left, as when the disk was given another table or formatted since."""
     problem: Unreadable | None = None
     """The table is invalid as it was sealed, so partitions may be missing."""
     unchained: Sequence[Partition] = ()

@@ -16,14 +16,10 @@ Probe = Callable[[Device], bool]
 """Whether a volume starts with the header of any known format."""
 
 
-def find_tables(disk: Device, probe: Probe, is_boot_sector: bool = False) -> list[PartitionTable]:
-    """Every reading of the disk, the one in force first.
-
-    If the first sector is a file system's boot sector, only a GPT can have outlasted that.
-    """
-    gpt, is_left_over, backups = read_gpt(disk) or (None, False, [])
-    if is_boot_sector:
-        return [gpt] if gpt else []
+def find_tables(disk: Device, probe: Probe) -> list[PartitionTable]:
+    """Every reading of the disk, the one in force first."""
+    gpts = read_gpt(disk)
+    gpt, backups = next(iter(gpts), None), gpts[1:]
     mbr = _mbr(disk, probe)
     is_protective = any(each.OSType == GPT_PROTECTIVE for each in records_at(disk, 0))
     if mbr and gpt and is_protective:  # its record for the GPT is no partition
@@ -32,7 +28,7 @@ def find_tables(disk: Device, probe: Probe, is_boot_sector: bool = False) -> lis
         mbr = replace(mbr, problem=Malformed("it has a protective MBR, but no GPT"))
     first = (
         (gpt, mbr)
-        if is_protective and not (is_left_over and mbr and mbr.partitions)
+        if is_protective and not (gpt and gpt.is_left_over and mbr and mbr.partitions)
         else (mbr, gpt)
     )
     others = read_apm(disk), read_bsd(disk), read_sun(disk)

@@ -7,7 +7,7 @@ import struct
 
 import pytest
 
-from gffs.volumes.detect import read_layout
+from gffs.volumes.layout import read_layout
 from tests.lab import MIB, SECTOR, corpus, tool
 from tests.volumes import disks
 from tests.volumes.memory import device_of
