@@ -1,5 +1,6 @@
 """Extended attributes. It follows attributes.rst and inlinedata.rst in the kernel's ext4 pages."""
 
+import struct
 from collections.abc import Iterator
 from typing import Annotated, NamedTuple
 
@@ -52,6 +53,9 @@ class Attribute(NamedTuple):
     size: int
     inode: int
     """If not 0, the value is the content of that inode, and does not lie at `at`."""
+    hash: int
+    """Of the name and the value, or 0."""
+    padded_value: bytes
 
     @property
     def is_internal(self) -> bool:
@@ -64,7 +68,18 @@ class Attribute(NamedTuple):
         return _PREFIXES[self.name_index] + name_text(self.suffix)
 
     def extents(self) -> list[Extent]:
+        if self.hash and not any(self.hash == self._hash(code) for code in "Bb"):
+            raise Malformed(f"the attribute {self.name} fails its hash")
         return [(0, self.at, self.size)] if self.size else []
+
+    def _hash(self, char_code: str) -> int:
+        """Kernels before 6.2 took the characters of the name as signed on some processors."""
+        found = 0
+        for (char,) in struct.iter_unpack(char_code, self.suffix):
+            found = (found << 5 ^ found >> 27 ^ char) & 0xFFFFFFFF
+        for (word,) in struct.iter_unpack("<I", self.padded_value):
+            found = (found << 16 ^ found >> 16 ^ word) & 0xFFFFFFFF
+        return int(found)
 
 
 def has_attributes_in_inode(record: Record) -> bool:
@@ -92,13 +107,15 @@ def attributes_in_block(data: bytes, number: int, seed: int | None) -> Iterator[
 def _entries(data: bytes, start: int, at: int) -> Iterator[Attribute]:
     """`data` lies at `start` in the volume, and the offsets of the values count from there."""
     while any(data[at : at + 4]):
-        name_len, name_index, value_offs, inode, size, _ = _ENTRY.parse(data, at)
+        name_len, name_index, value_offs, inode, size, hash_ = _ENTRY.parse(data, at)
         name_end = at + _ENTRY.size + name_len
         name = data[at + _ENTRY.size : name_end]
-        has_room = inode or not size or name_end <= value_offs <= len(data) - size
+        value_end = value_offs if inode else value_offs + (size + 3 & ~3)
+        has_room = inode or not size or (name_end <= value_offs and value_end <= len(data))
         if name_end > len(data) or 0 in name or not has_room:
             raise Malformed(f"the extended attribute at byte {start + at:,} is invalid")
-        yield Attribute(name_index, name, start + value_offs, size, inode)
+        value = data[value_offs:value_end]
+        yield Attribute(name_index, name, start + value_offs, size, inode, hash_, value)
         at = name_end + 3 & ~3
 
 

@@ -82,6 +82,8 @@ class Contents:
     def _named(self, owner: Record, attribute: Attribute) -> Iterable[tuple[str, Stream]]:
         if attribute.is_internal:
             return
+        if self._sb.has_checksums:  # they cover more than the hash does
+            attribute = attribute._replace(hash=0)
         extents = (
             partial(self._in_inode, owner, attribute) if attribute.inode else attribute.extents
         )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, cached_property
+from itertools import islice
 from typing import Annotated, NamedTuple
 
 from gffs.intervals import Interval, Intervals
@@ -15,6 +16,7 @@ from gffs.volumes.interface import Structure
 from gffs.volumes.structs import StructLayout
 
 _BG_INODE_UNINIT, _BG_BLOCK_UNINIT = 0x1, 0x2
+_MOST_COPIES = 16
 _GROUP_CHECKSUMS = superblock.RO_COMPAT_GDT_CSUM | superblock.RO_COMPAT_METADATA_CSUM
 
 
@@ -83,12 +85,20 @@ class BlockGroups:
             return self._table_blocks + self._sb.s_reserved_gdt_blocks
         return 0
 
+    @cached_property
+    def _table_holders(self) -> list[int]:
+        groups = self._present[: self._table_blocks * self._per_block]
+        return list(islice(filter(self._descriptor_blocks, groups), _MOST_COPIES))
+
     def descriptor_copies(self, group: int) -> Iterator[Interval]:
         """The primary descriptor of a group, and then its backups."""
-        first, count, size = 0, self._table_blocks * self._per_block, self._sb.s_desc_size
-        if group >= count:
-            first, count = group - group % self._per_block, self._per_block
-        for holder in filter(self._descriptor_blocks, self._present[first:][:count]):
+        first, holders, size = 0, self._table_holders, self._sb.s_desc_size
+        if group >= self._table_blocks * self._per_block:
+            first = group - group % self._per_block
+            holders = list(
+                filter(self._descriptor_blocks, self._present[first:][: self._per_block])
+            )
+        for holder in holders:
             at = self._after_superblock(holder) + (group - first) * size
             yield at, at + size
 
@@ -104,6 +114,8 @@ class BlockGroups:
                 if self._checksum(group, raw) in (None, bg.bg_checksum):
                     # The kernel does not update the backups, so only their locations hold.
                     return located if is_backup else self._with_state(located, bg)
+                if located == unchecked:  # two copies agree
+                    return located
                 unchecked = unchecked or located
         if unchecked and self._sb.has_checksums:  # each inode's checksum covers its number
             return unchecked

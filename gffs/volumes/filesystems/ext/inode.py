@@ -133,7 +133,8 @@ class InodeTables:
     def _check(self, record: Record) -> None:
         number, _, raw, inode, size, seed = record
         end = record.extra_end
-        if seed is not None and not _has_checksum(raw, seed, end > _CHECKSUM_HI) and any(raw):
+        fails = seed is not None and not _has_checksum(raw, seed, end > _CHECKSUM_HI)
+        if fails and any(raw) and self._sb.s_creator_os == superblock.OS_LINUX:
             raise Malformed(f"inode {number} fails its checksum")
         if end > len(raw) or end % 4 or size > self._groups.block << 32:
             raise Malformed(f"inode {number} has an impossible size")

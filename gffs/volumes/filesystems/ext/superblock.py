@@ -10,6 +10,7 @@ from gffs.volumes.structs import StructLayout
 
 HEADER = 1024, 2048
 GOOD_OLD_INODE_SIZE, _GOOD_OLD_FIRST_INO = 128, 11
+OS_LINUX = 0
 VALID_FS, ERROR_FS = 0x1, 0x2
 COMPAT_HAS_JOURNAL, COMPAT_SPARSE_SUPER2, COMPAT_ORPHAN_FILE = 0x4, 0x200, 0x1000
 INCOMPAT_RECOVER, INCOMPAT_JOURNAL_DEV, INCOMPAT_META_BG, INCOMPAT_64BIT = 0x4, 0x8, 0x10, 0x80
@@ -39,6 +40,7 @@ class Superblock(NamedTuple):
     s_inodes_per_group: Annotated[int, 0x28, "I"]
     s_magic: Annotated[int, 0x38, "H"]
     s_state: Annotated[int, 0x3A, "H"]
+    s_creator_os: Annotated[int, 0x48, "I"]
     s_rev_level: Annotated[int, 0x4C, "I"]
     s_first_ino: Annotated[int, 0x54, "I"]
     s_inode_size: Annotated[int, 0x58, "H"]

@@ -183,8 +183,10 @@ class Ext(MappedFileSystem):
             map_role = Role.RECORD if number == _RESIZE_INO else Role.MAP
             allocations.append(Allocation.describing(found.own_blocks, map_role))
             extents = found.written + found.unwritten
-            if sb.has_clusters and number != _RESIZE_INO and not inode.i_flags & INLINE_DATA_FL:
-                extents += self._cluster_slack(found, size)
+            if sb.has_clusters and not inode.i_flags & INLINE_DATA_FL:
+                # The content of the resize inode lies in the clusters of the descriptors.
+                content = [] if number == _RESIZE_INO else extents
+                extents += self._cluster_slack(content, found.own_blocks, size)
         allocations.append(Allocation(role, extents, size))
         return Footprint(allocations, -number if role is Role.DIRECTORY else None)
 
@@ -193,10 +195,9 @@ class Ext(MappedFileSystem):
             with suppress(Unreadable):
                 yield from ((at, at + length) for _, at, length in stream.extents())
 
-    def _cluster_slack(self, found: BlockMap, size: int) -> list[Extent]:
+    def _cluster_slack(self, content: list[Extent], own: Set[Interval], size: int) -> list[Extent]:
         """The blocks of its clusters that it does not use, as if they lay past its end."""
-        mapped = [(at, at + length) for _, at, length in found.written + found.unwritten]
-        used = Intervals.of([*mapped, *found.own_blocks])
+        used = Intervals.of([*((at, at + length) for _, at, length in content), *own])
         return [(size, at, stop - at) for at, stop in self._groups.whole_clusters(used) - used]
 
     def worth_visiting(self, damage: Intervals) -> Intervals | None:
