@@ -342,11 +342,6 @@ def test_free_space_is_not_taken_from_a_tree_that_fails_its_crc(image):
         Xfs(device_of(data)).free(everything)
 
 
-def test_a_volume_that_is_cut_short_is_said(image):
-    device = device_of(private_copy(image)).slice(0, 250 * MIB)
-    assert ["cut short" in each.text for each in Xfs(device).caveats] == [True]
-
-
 @pytest.mark.parametrize("goal", ["free space", "another file"])
 def test_an_extent_that_points_into_the_wrong_space_is_not_served(image, inodes, tmp_path, goal):
     tool("cp", "--sparse=always", image, copy := tmp_path / "copy.dd")

@@ -6,7 +6,6 @@ from contextlib import suppress
 from itertools import chain
 
 from gffs.intervals import Intervals
-from gffs.text import size_text
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Unreadable, chain_deferring_errors
 from gffs.volumes.filesystems.xfs.attributes import attribute_streams, parent_pointer
@@ -18,7 +17,6 @@ from gffs.volumes.filesystems.xfs.log import log_caveat
 from gffs.volumes.filesystems.xfs.superblock import MAGIC, read_superblock, superblock_copies
 from gffs.volumes.interface import (
     EMPTY,
-    Caveat,
     Entry,
     FileSystem,
     Format,
@@ -45,10 +43,6 @@ class Xfs(FileSystem):
         self.label = name_text(sb.sb_fname.partition(b"\0")[0]) or None
         if pending := log_caveat(self._blocks):
             caveats.append(pending)
-        if self.size > device.size:
-            sizes = f"it takes {size_text(self.size)} and its volume has {size_text(device.size)}"
-            text = f"{sizes}, so it is cut short or is one member of a RAID"
-            caveats.append(Caveat(text, concerns_files=True))
         self.caveats = caveats
         self._reserved = {sb.sb_rbmino, sb.sb_rsumino, sb.sb_uquotino, sb.sb_gquotino}
         if self._blocks.is_v5:
