@@ -6,8 +6,7 @@ import struct
 import pytest
 
 from gffs.intervals import Intervals
-from gffs.volumes.detect import read_layout, recognise
-from gffs.volumes.device import Device
+from gffs.volumes.detect import read_layout
 from gffs.volumes.errors import Malformed, Unproven
 from gffs.volumes.filesystems.fat.fat import Fat
 from gffs.volumes.footprints import Role
@@ -15,28 +14,8 @@ from tests.lab import MIB, SECTOR, tool
 from tests.volumes import disks
 from tests.volumes.disks import FILES
 from tests.volumes.examiner import Case, by_path, ranges, sleuth
-
-
-class Disk:
-    """An image in memory, of which some sectors are unproven."""
-
-    def __init__(self, data, lost):
-        self.data, self.lost = bytearray(data), Intervals.of((n, n + 1) for n in lost)
-        for number in lost:
-            self.data[number * SECTOR : (number + 1) * SECTOR] = bytes(SECTOR)
-
-    def salvage(self, offset, length):
-        lost = self.lost.scaled(SECTOR, -offset).cut(0, length)
-        return bytes(self.data[offset : offset + length]), list(lost)
-
-
-def device_of(data, *lost):
-    return Device(Disk(data, lost), [(0, 0, len(data))], len(data))
-
-
-def opened(data, *lost):
-    ((format_, device),) = recognise(device_of(data, *lost))
-    return format_.open(device)
+from tests.volumes.filesystems.fat_reading import opened
+from tests.volumes.memory import device_of
 
 
 def top(system):
@@ -159,7 +138,8 @@ def test_a_file_that_may_have_lost_its_long_name_is_listed_by_its_short_one(tmp_
 
 def test_a_chain_with_a_loop_is_refused(image):
     data = bytearray(image("fat16").read_bytes())
-    struct.pack_into("<H", data, fats(image("fat16"))[0][0] * SECTOR + 2 * 20, 15)
+    for first, _ in fats(image("fat16")):
+        struct.pack_into("<H", data, first * SECTOR + 2 * 20, 15)
     with pytest.raises(Malformed, match="loop"):
         content(data, opened(data), "large.bin")
 

@@ -1,45 +1,64 @@
-"""What the directories of FAT and exFAT share: slots of 32 bytes, and the form of a timestamp.
-It follows fatgen103, "FAT Directory Structure", and the exFAT specification, sections 6 and 7.4."""
+"""The directories of FAT and exFAT as slots of 32 bytes. It follows fatgen103, "FAT Directory
+Structure", and the exFAT specification, section 6."""
 
-import calendar
 from collections.abc import Iterable, Iterator
 
-from gffs.volumes.device import Device, Extent
+from gffs.intervals import END
+from gffs.volumes.device import Device, locate
 from gffs.volumes.errors import Unproven
+from gffs.volumes.filesystems.fat.clusters import Chain
 
 SLOT = 32
 SECTOR = 512
 _END_OF_DIRECTORY = 0
+_STEP = 64 << 10
 
-Slots = Iterable[tuple[int, bytes | None]]
-"""Directory entries, each with its position. None stands for an unproven sector."""
+Slot = tuple[int, bytes | None]
+"""A directory entry with its position. None stands for a gap, such as an unproven sector."""
+
+Slots = Iterable[Slot]
 
 
-def read_slots(device: Device, extents: Iterable[Extent]) -> Iterator[tuple[int, bytes | None]]:
-    """Up to the end mark. Raises at the end if a sector was unproven."""
-    is_whole = True
-    for _, start, length in extents:
-        for at in range(start, start + length, SECTOR):
-            data, lost = device.salvage(at, min(SECTOR, start + length - at))
-            if lost:
-                is_whole = False
-                yield at, None
-                continue
-            for skip in range(0, len(data), SLOT):
-                if data[skip] != _END_OF_DIRECTORY:
+class Directory:
+    """Go through `before_end` first: the other methods tell of what that has met."""
+
+    def __init__(self, device: Device, chain: Chain) -> None:
+        self._device, self._chain = device, chain
+        self._end_offset = END
+        self._has_unproven_sector = False
+        self.end_mark: int | None = None
+        self.ends_with_blank_sector = False
+
+    def before_end(self) -> Iterator[Slot]:
+        for offset, start, length in self._chain.extents:
+            for at in range(start, start + length, SECTOR):
+                data, lost = self._device.salvage(at, min(SECTOR, start + length - at))
+                if lost:
+                    self._has_unproven_sector = True
+                    yield at, None
+                    continue
+                for skip in range(0, len(data), SLOT):
+                    if data[skip] == _END_OF_DIRECTORY:
+                        self.end_mark, self._end_offset = at + skip, offset + at + skip - start
+                        self.ends_with_blank_sector = not any(data)
+                        return
                     yield at + skip, data[skip : skip + SLOT]
-                elif is_whole:
-                    return
-                else:
-                    raise Unproven
-    if not is_whole:
-        raise Unproven
 
+    def after_end(self) -> Iterator[Slot]:
+        """What lies behind the end mark. Blank and unproven slots are gaps."""
+        for _, start, length in locate(self._chain.extents, self._end_offset, END):
+            for at in range(start, start + length, _STEP):
+                data, _ = self._device.salvage(at, min(_STEP, start + length - at))
+                if not any(data[::SLOT]):
+                    yield at, None
+                    continue
+                for skip in range(0, len(data), SLOT):
+                    yield at + skip, data[skip : skip + SLOT] if data[skip] else None
 
-def dos_time(date: int, time: int = 0, hundredths: int = 0, minutes_east: int = 0) -> int | None:
-    """In nanoseconds since 1970. One without a zone is taken as UTC."""
-    month, day = date >> 5 & 15, date & 31
-    if not (1 <= month <= 12 and day):
-        return None
-    fields = 1980 + (date >> 9), month, day, time >> 11, (time >> 5 & 63) - minutes_east
-    return (calendar.timegm((*fields, (time & 31) * 2)) * 100 + hundredths) * 10**7
+    def require_whole(self) -> None:
+        """A chain may be unproven behind the end mark, since no name depends on that part."""
+        if self._has_unproven_sector:
+            raise Unproven
+        problem = self._chain.problem
+        if problem and (self.end_mark is None or not isinstance(problem, Unproven)):
+            raise problem

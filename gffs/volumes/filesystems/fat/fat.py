@@ -1,241 +1,287 @@
 """FAT12, FAT16 and FAT32. It follows Microsoft's FAT specification (fatgen103)."""
 
-import re
-from collections.abc import Iterable, Iterator
-from typing import Annotated, NamedTuple
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
+from gffs.intervals import Intervals
 from gffs.volumes.device import Device
-from gffs.volumes.filesystems.fat.clusters import ClusterTable
-from gffs.volumes.filesystems.fat.directory import SECTOR, SLOT, dos_time
-from gffs.volumes.filesystems.fat.volume import (
+from gffs.volumes.errors import Malformed, Unproven, Unreadable
+from gffs.volumes.filesystems.fat import fat_boot
+from gffs.volumes.filesystems.fat.clusters import Chain
+from gffs.volumes.filesystems.fat.directory import SECTOR, SLOT, Slots
+from gffs.volumes.filesystems.fat.fat_entries import (
+    ATTR_DIRECTORY,
+    ATTR_LONG_NAME,
+    ATTR_LONG_NAME_MASK,
+    ATTR_VOLUME_ID,
+    CASES,
+    DOT,
+    DOT_DOT,
+    ENCRYPTED,
+    ENTRY,
+    FREE_ENTRY,
+    LAST_LONG_ENTRY,
+    MOST_LONG_ENTRIES,
+    DirectoryEntry,
+    file_name,
+    oem_text,
+)
+from gffs.volumes.filesystems.fat.folders import (
     DELETED_FOLDER,
     DELETED_KEY,
-    LABEL_SUFFIX,
     POSITION,
-    FatVolume,
-    Geometry,
     Record,
+    noted,
 )
+from gffs.volumes.filesystems.fat.timestamps import Timestamp, Timestamps, days_since_1970
+from gffs.volumes.filesystems.fat.volume import BACKUP_BOOT_SECTOR, DIRTY, LABEL_SUFFIX, FatVolume
 from gffs.volumes.footprints import Role
-from gffs.volumes.interface import Entry, Format, Times, wide_text
-from gffs.volumes.layers.mbr import BOOT_INDICATORS, records_at
-from gffs.volumes.structs import StructLayout
+from gffs.volumes.interface import Entry, Format, Structure
+from gffs.volumes.options import VolumeOptions
 
-ATTR_VOLUME_ID, ATTR_DIRECTORY, ATTR_LONG_NAME, ATTR_LONG_NAME_MASK = 0x08, 0x10, 0x0F, 0x3F
-LAST_LONG_ENTRY = 0x40
-_FREE_ENTRY, _ESCAPED_E5 = 0xE5, 0x05
-_LOWER_CASE_BASE, _LOWER_CASE_EXTENSION = 0x08, 0x10  # in DIR_NTRes
-_CASES = _LOWER_CASE_BASE | _LOWER_CASE_EXTENSION
-_ACTIVE_FAT, _NO_MIRRORING = 0x0F, 0x80  # in BPB_ExtFlags
-_SECTOR_SIZES = 512, 1024, 2048, 4096
-_BACKUP_BOOT_SECTOR = 6
-_DOT, _DOT_DOT = b".".ljust(11), b"..".ljust(11)
-_NAME_PART = re.compile(rb'[^\0-\x20"*+,./:;<=>?[\\\]|]* *')
-
-
-class BootSector(NamedTuple):
-    BPB_BytsPerSec: Annotated[int, 11, "H"]
-    BPB_SecPerClus: Annotated[int, 13, "B"]
-    BPB_RsvdSecCnt: Annotated[int, 14, "H"]
-    BPB_NumFATs: Annotated[int, 16, "B"]
-    BPB_RootEntCnt: Annotated[int, 17, "H"]
-    BPB_TotSec16: Annotated[int, 19, "H"]
-    BPB_Media: Annotated[int, 21, "B"]
-    BPB_FATSz16: Annotated[int, 22, "H"]
-    BPB_TotSec32: Annotated[int, 32, "I"]
-    BPB_FATSz32: Annotated[int, 36, "I"]
-    BPB_ExtFlags: Annotated[int, 40, "H"]
-    BPB_RootClus: Annotated[int, 44, "I"]
-
-
-class DirectoryEntry(NamedTuple):
-    DIR_Name: Annotated[bytes, 0, "11s"]
-    DIR_Attr: Annotated[int, 11, "B"]
-    DIR_NTRes: Annotated[int, 12, "B"]
-    DIR_CrtTimeTenth: Annotated[int, 13, "B"]
-    DIR_CrtTime: Annotated[int, 14, "H"]
-    DIR_CrtDate: Annotated[int, 16, "H"]
-    DIR_LstAccDate: Annotated[int, 18, "H"]
-    DIR_FstClusHI: Annotated[int, 20, "H"]
-    DIR_WrtTime: Annotated[int, 22, "H"]
-    DIR_WrtDate: Annotated[int, 24, "H"]
-    DIR_FstClusLO: Annotated[int, 26, "H"]
-    DIR_FileSize: Annotated[int, 28, "I"]
-
-
-class LongDirectoryEntry(NamedTuple):
-    LDIR_Ord: Annotated[int, 0, "B"]
-    LDIR_Name1: Annotated[bytes, 1, "10s"]
-    LDIR_Chksum: Annotated[int, 13, "B"]
-    LDIR_Name2: Annotated[bytes, 14, "12s"]
-    LDIR_Name3: Annotated[bytes, 28, "4s"]
-
-
-_BOOT, _ENTRY = StructLayout(BootSector, "<"), StructLayout(DirectoryEntry, "<")
-_LONG_ENTRY = StructLayout(LongDirectoryEntry, "<")
-_ATTR_AT = _ENTRY.offsets["DIR_Attr"]
-
-
-def _matches(device: Device, at: int) -> bool:
-    boot = _BOOT.peek(device, at)
-    if not (
-        boot.BPB_BytsPerSec in _SECTOR_SIZES
-        and boot.BPB_SecPerClus.bit_count() == 1
-        and boot.BPB_RsvdSecCnt
-        and boot.BPB_NumFATs
-        and boot.BPB_Media >= 0xF0
-        and (boot.BPB_TotSec16 or boot.BPB_TotSec32)
-        and (boot.BPB_FATSz16 or boot.BPB_FATSz32)
-    ):
-        return False
-    # A boot loader may leave a stale BPB in an MBR, with no FAT behind it. Linux does not check
-    # FAT[0], so that entry decides only where the sector could be either.
-    fat = boot.BPB_RsvdSecCnt * boot.BPB_BytsPerSec
-    has_fat = device.peek(fat + 1, 1)[0] & 0x0F == 0x0F or device.is_lost(fat, fat + 2)
-    records = records_at(device, at)
-    return has_fat or not any(r.BootIndicator in BOOT_INDICATORS and r.StartingLBA for r in records)
-
-
-def _copies(_: Device) -> Iterable[int]:
-    return [_BACKUP_BOOT_SECTOR * size for size in _SECTOR_SIZES]
+_ATTR_AT = ENTRY.offsets["DIR_Attr"]
+_LOW_WORD = 1 << 16
+_DOT_SLOTS = 4  # some drivers give . and .. a long name each
+_SLOTS_READ_ON_OPENING = 512
+_LARGEST_SHIFT = 1 << 20
 
 
 class Fat(FatVolume):
-    def __init__(self, device: Device) -> None:
-        boot = _BOOT.read(device, 0)
-        sector, is_fat32 = boot.BPB_BytsPerSec, not boot.BPB_FATSz16
-        start, step = boot.BPB_RsvdSecCnt * sector, (boot.BPB_FATSz16 or boot.BPB_FATSz32) * sector
-        fats = range(start, start + boot.BPB_NumFATs * step, step)
-        heap = fats.stop + -(-boot.BPB_RootEntCnt * SLOT // sector) * sector
-        size = (boot.BPB_TotSec16 or boot.BPB_TotSec32) * sector
-        cluster = boot.BPB_SecPerClus * sector
-        count = max(0, size - heap) // cluster
-        bits = 32 if is_fat32 else 12 if count < 4085 else 16
-        mirrored = device
-        if is_fat32 and boot.BPB_ExtFlags & _NO_MIRRORING:
-            start += (boot.BPB_ExtFlags & _ACTIVE_FAT) * step
-        else:
-            for spare in fats[1:2]:
-                mirrored = device.with_spare((start, start + step), spare)
-        table = ClusterTable(mirrored, start, bits, (1 << min(bits, 28)) - 1, heap, cluster, count)
-        root = boot.BPB_RootClus if is_fat32 else 0
-        super().__init__(device, table, Geometry(SECTOR, fats, fats.stop, size, root))
-        self.name = f"fat{bits}"
+    _keeps_deleted_chains = False
+
+    def __init__(self, device: Device, options: VolumeOptions) -> None:
+        boot = fat_boot.read_boot(device)
+        super().__init__(device, boot.table, boot.geometry)
+        self.name, self._code_page = f"fat{boot.table.bits}", options.code_page
+        said = (DIRTY, boot.is_dirty), (BACKUP_BOOT_SECTOR, boot.is_backup)
+        self.caveats = [caveat for caveat, applies in said if applies]
+        top: list[DirectoryEntry] = []
+        with suppress(Unreadable):
+            slots = self._directory(boot.geometry.root_cluster).before_end()
+            for _, slot in islice(slots, _SLOTS_READ_ON_OPENING):
+                if slot and slot[0] != FREE_ENTRY and not _is_long(slot):
+                    top.append(ENTRY.parse(slot))
+        top = [entry for entry in top if not self._is_garbage(entry)]
+        label = next((e.name_bytes for e in top if e.DIR_Attr & ATTR_VOLUME_ID), boot.label)
+        self.label = oem_text(label.rstrip(b" \0"), self._code_page)[0] or None
+        self._check_heap([self._first_cluster(e) for e in top if e.DIR_Attr & ATTR_DIRECTORY])
+
+    def _check_heap(self, folders: list[int]) -> None:
+        """The BPB has no checksum, but each folder's . entry tells the number of its cluster."""
+        folders = [cluster for cluster in folders if self._table.has(cluster)]
+        if any(self._has_own_dot(cluster) is not False for cluster in folders):
+            return
+        for cluster in folders[:4]:
+            start = max(self._table.place(cluster) - _LARGEST_SHIFT, 0)
+            heads = ENTRY.parse_table(self._device.peek(start, 2 * _LARGEST_SHIFT), SECTOR)
+            is_dot = (heads["DIR_Name"] == np.frombuffer(DOT, np.uint8)).all(axis=1)
+            if (is_dot & (heads["DIR_FstClusLO"] == cluster)).any():
+                raise Malformed("its folders do not lie where its boot sector puts their clusters")
 
     def _first_cluster(self, entry: DirectoryEntry) -> int:
         return entry.DIR_FstClusLO | (entry.DIR_FstClusHI << 16 if self._table.bits == 32 else 0)
 
     def _record(self, key: int) -> Record:
-        entry = _ENTRY.read(self._device, key & POSITION)
+        entry = ENTRY.read(self._device, key & POSITION)
+        first, size = self._first_cluster(entry), entry.DIR_FileSize
         if entry.DIR_Attr & ATTR_DIRECTORY:  # of a deleted one, only the first cluster is known
-            size = self._table.cluster_size if key & DELETED_KEY else 0
-            return Record(Role.DIRECTORY, self._first_cluster(entry), size)
-        return Record(Role.CONTENT, self._first_cluster(entry), entry.DIR_FileSize)
+            return Record(
+                Role.DIRECTORY, first, self._table.cluster_size if key & DELETED_KEY else 0
+            )
+        is_encrypted = bool(size and entry.DIR_NTRes & ENCRYPTED)
+        return Record(Role.CONTENT, first, size, is_encrypted=is_encrypted)
 
-    def _times(self, key: int) -> Times:
-        entry = _ENTRY.read(self._device, key & POSITION)
-        written = dos_time(entry.DIR_WrtDate, entry.DIR_WrtTime)
-        created = dos_time(entry.DIR_CrtDate, entry.DIR_CrtTime, entry.DIR_CrtTimeTenth)
-        return dos_time(entry.DIR_LstAccDate), written, None, created
+    def _timestamps(self, key: int) -> Timestamps:
+        entry = ENTRY.read(self._device, key & POSITION)
+        return Timestamps(
+            Timestamp(entry.DIR_LstAccDate),
+            Timestamp(entry.DIR_WrtDate, entry.DIR_WrtTime),
+            Timestamp(entry.DIR_CrtDate, entry.DIR_CrtTime, entry.DIR_CrtTimeTenth),
+        )
 
-    def _names(self, folder: int, deleted: bool, partial: bool = False) -> Iterator[Entry]:
+    def _file_chain(self, record: Record, key: int) -> Chain:
+        find = self._table.contiguous if key & DELETED_KEY else self._table.chain
+        return find(record.first_cluster, record.size)
+
+    def _check_deleted_start(self, record: Record) -> None:
+        """Windows clears the high word on FAT32. A cluster that is blank or in use is no rival."""
+        first, table = record.first_cluster, self._table
+        for other in (
+            range(first + _LOW_WORD, table.count + 2, _LOW_WORD) if first < _LOW_WORD else ()
+        ):
+            if (at := table.place(other)) in self._free and at + SECTOR <= self._device.size:
+                data, lost = self._device.salvage(at, SECTOR)
+                if lost or any(data):
+                    raise Malformed(
+                        "deleting it may have cleared the high word of its first cluster, "
+                        f"which may be {first:,} or {other:,}"
+                    )
+
+    @cached_property
+    def _free_in_first_fat(self) -> Intervals:
+        return self._table.free_clusters()
+
+    def _free_clusters(self) -> Intervals:
+        mirror = self._table.mirror
+        return self._free_in_first_fat - (mirror.used_clusters() if mirror else Intervals())
+
+    def _knows_all_free_space(self) -> bool:
+        table = self._table
+        return not table.device.is_lost(*table.entries_of(table.heap, self.size - table.heap))
+
+    def structures(self) -> Iterator[Structure]:
+        yield from super().structures()
+        with suppress(Unreadable):
+            if disputed := self._free_in_first_fat - self._free:
+                yield Structure("clusters that only the second FAT allocates", disputed, False)
+
+    def _dots(self, cluster: int) -> dict[bytes, int] | None:
+        """The clusters that a folder's . and .. entries name, or None if that is unproven."""
+        at = self._table.place(cluster)
+        if self._device.is_lost(at, at + SECTOR):
+            return None
+        data = self._device.peek(at, _DOT_SLOTS * SLOT)
+        entries = [ENTRY.parse(data, skip) for skip in range(0, len(data), SLOT)]
+        return {e.DIR_Name: self._first_cluster(e) for e in entries if e.DIR_Name in (DOT, DOT_DOT)}
+
+    def _has_own_dot(self, cluster: int) -> bool | None:
+        dots = self._dots(cluster)
+        return None if dots is None else dots.get(DOT) in (cluster, cluster % _LOW_WORD)
+
+    def _has_other_parent(self, record: Record, key: int) -> bool:
+        table, at = self._table, key & POSITION
+        if not table.has(record.first_cluster) or at == table.place(record.first_cluster):
+            return False
+        if (parent := (self._dots(record.first_cluster) or {}).get(DOT_DOT)) is None:
+            return False
+        chain = self._folder_chain(parent or self._geometry.root_cluster)
+        if any(start <= at < stop for start, stop in chain.places):
+            return False
+        return chain.is_exact or (at not in self._free and isinstance(chain.problem, Malformed))
+
+    def _still_has_its_names(self, record: Record, key: int) -> bool:
+        first = record.first_cluster
+        has_dot = self._table.has(first) and self._has_own_dot(first) is not False
+        return has_dot and super()._still_has_its_names(record, key)
+
+    def _own_entry(self, at: int) -> Entry | None:
+        entry = ENTRY.peek(self._device, at)
+        is_dot = entry.DIR_Name == DOT and entry.DIR_Attr & ATTR_DIRECTORY
+        if is_dot and self._first_cluster(entry) == self._table.cluster_at(at):
+            return Entry("", self._inode(at), at)
+        return None
+
+    def _starts_like_folder(self, at: int) -> bool:
+        entry = ENTRY.peek(self._device, at)
+        return entry.DIR_Attr == ATTR_LONG_NAME or self._is_plausible(entry)
+
+    def entries(self, folder: int) -> Iterator[Entry]:
+        yield from super().entries(folder)
+        if folder == self._geometry.root_cluster or folder & DELETED_FOLDER:
+            return
+        if not self._has_own_dot(first := folder % DELETED_FOLDER):
+            raise Malformed(f"its first cluster, {first:,}, has no . entry that names it")
+
+    def _names(self, slots: Slots, folder: int, deleted: bool, partial: bool) -> Iterator[Entry]:
         if in_deleted_folder := bool(folder & DELETED_FOLDER):
-            start = self._table.place(folder % DELETED_FOLDER)
-            if not (deleted and (partial or _ENTRY.read(self._device, start).DIR_Name == _DOT)):
+            first = folder % DELETED_FOLDER
+            is_folder = self._table.has(first) and (partial or self._has_own_dot(first))
+            if is_folder is None:
+                raise Unproven
+            if not is_folder:
                 return
         parts: list[bytes] = []
-        is_name_whole = True
-        for at, slot in self._slots(folder):
+        is_name_whole, invalid = True, None
+        for at, slot in slots:
             if slot is None:
                 parts, is_name_whole = [], False
-            elif slot[_ATTR_AT] & ATTR_LONG_NAME_MASK == ATTR_LONG_NAME:
-                if slot[0] != _FREE_ENTRY and slot[0] & LAST_LONG_ENTRY:
+                continue
+            if _is_long(slot):
+                if slot[0] != FREE_ENTRY and slot[0] & LAST_LONG_ENTRY:
                     parts, is_name_whole = [], True
-                parts.append(slot)
-            else:
-                is_deleted = slot[0] == _FREE_ENTRY or in_deleted_folder
-                if is_deleted == deleted and (is_name_whole or partial):
-                    entry, key = _ENTRY.parse(slot), at | DELETED_KEY if deleted else at
-                    is_doubtful = partial and in_deleted_folder and not self._is_plausible(entry)
-                    if _is_file(entry) and not is_doubtful:
-                        name = _long_name(parts, entry) if is_name_whole else ""
-                        yield Entry(name or _short_name(entry), self._inode(at), key)
-                    elif entry.DIR_Attr & ATTR_VOLUME_ID and not deleted:
-                        name = entry.DIR_Name.decode("cp437") + LABEL_SUFFIX
-                        yield Entry(name, self._inode(at), key, internal=True)
-                parts, is_name_whole = [], True
+                parts = [*parts[1 - MOST_LONG_ENTRIES :], slot]
+                continue
+            if (slot[0] == FREE_ENTRY or in_deleted_folder) == deleted and (
+                is_name_whole or partial
+            ):
+                entry, key = ENTRY.parse(slot), at | DELETED_KEY if deleted else at
+                is_label = bool(entry.DIR_Attr & ATTR_VOLUME_ID)
+                if self._is_garbage(entry) or (is_label and folder != self._geometry.root_cluster):
+                    invalid = invalid or at
+                elif is_label and not deleted:
+                    name = oem_text(entry.DIR_Name, self._code_page)[0] + LABEL_SUFFIX
+                    yield Entry(name, self._inode(at), key, internal=True)
+                elif entry.is_file and (
+                    not (partial and in_deleted_folder) or self._is_plausible(entry)
+                ):
+                    yield self._entry(entry, key, parts if is_name_whole else None)
+            parts, is_name_whole = [], True
+        if invalid and not deleted:
+            raise Malformed(f"its directory entry at byte {invalid:,} of the volume is invalid")
+
+    def _entry(self, entry: DirectoryEntry, key: int, long_slots: list[bytes] | None) -> Entry:
+        name, note = file_name(entry, long_slots or [], self._code_page)
+        found = Entry(name, self._inode(key & POSITION), key, note=note)
+        return noted(found, "it may have had a long name") if long_slots is None else found
 
     def _carve(self, start: int, data: bytes) -> Iterator[Entry]:
         """Only in sectors that start with a directory entry."""
-        heads = _ENTRY.parse_table(data, SECTOR)
-        is_likely = (heads["DIR_Name"][:, 0] != 0) & (heads["DIR_NTRes"] | _CASES == _CASES)
+        heads = ENTRY.parse_table(data, SECTOR)
+        is_likely = (heads["DIR_Name"][:, 0] != 0) & (heads["DIR_NTRes"] | CASES == CASES)
         for sector in (np.flatnonzero(is_likely) * SECTOR).tolist():
             for at in range(sector, sector + SECTOR, SLOT):
-                entry = _ENTRY.parse(data, at)
-                if _is_file(entry) and self._is_plausible(entry):
-                    key = start + at | DELETED_KEY
-                    yield Entry(_short_name(entry), self._inode(start + at), key)
-                elif at == sector and entry.DIR_Name != _DOT and entry.DIR_Attr != ATTR_LONG_NAME:
+                entry = ENTRY.parse(data, at)
+                if entry.is_file and self._is_plausible(entry):
+                    yield self._entry(entry, start + at | DELETED_KEY, None)
+                elif at == sector and entry.DIR_Name != DOT and entry.DIR_Attr != ATTR_LONG_NAME:
                     break
 
+    def _count_faults(self, entry: DirectoryEntry) -> int:
+        first, day = self._first_cluster(entry), entry.DIR_WrtDate
+        return [
+            entry.DIR_Attr <= ATTR_LONG_NAME_MASK,
+            entry.has_legal_name,
+            first < self._table.count + 2 and entry.DIR_FileSize <= self.size,
+            not day or days_since_1970(day) is not None,
+        ].count(False)
+
+    def _is_garbage(self, entry: DirectoryEntry) -> bool:
+        """Careless drivers leave one field wrong. More than that is no directory entry at all."""
+        return self._count_faults(entry) > 1
+
+    def _is_intact(self, key: int) -> bool:
+        return not self._count_faults(ENTRY.read(self._device, key & POSITION))
+
     def _is_plausible(self, entry: DirectoryEntry) -> bool:
-        name, first = _name_bytes(entry), self._first_cluster(entry)
+        """The strictest test, for bytes that no folder vouches for."""
+        first = self._first_cluster(entry)
         dates = entry.DIR_CrtDate, entry.DIR_LstAccDate, entry.DIR_WrtDate
         return bool(
             entry.DIR_Attr <= ATTR_LONG_NAME_MASK
-            and entry.DIR_NTRes | _CASES == _CASES
+            and entry.DIR_NTRes | CASES == CASES
             and first < self._table.count + 2
             and entry.DIR_FileSize <= (self.size if first else 0)
-            and not name.startswith(b" ")
-            and all(_NAME_PART.fullmatch(part) for part in (name[:8], name[8:]))
-            and all(dos_time(date) for date in dates if date)
+            and entry.has_usual_name
+            and all(days_since_1970(day) for day in dates if day)
         )
 
 
-def _is_file(entry: DirectoryEntry) -> bool:
-    return not entry.DIR_Attr & ATTR_VOLUME_ID and entry.DIR_Name not in (_DOT, _DOT_DOT)
-
-
-def _name_bytes(entry: DirectoryEntry) -> bytes:
-    name = entry.DIR_Name
-    return {_FREE_ENTRY: b"_", _ESCAPED_E5: b"\xe5"}.get(name[0], name[:1]) + name[1:]
-
-
-def _short_name(entry: DirectoryEntry) -> str:
-    name = _name_bytes(entry).decode("cp437")
-    base, extension = name[:8].rstrip(" "), name[8:].rstrip(" ")
-    if entry.DIR_NTRes & _LOWER_CASE_BASE:
-        base = base.lower()
-    if entry.DIR_NTRes & _LOWER_CASE_EXTENSION:
-        extension = extension.lower()
-    return f"{base}.{extension}" if extension else base
-
-
-def _long_name(slots: list[bytes], entry: DirectoryEntry) -> str:
-    """Empty if the long entries do not belong to this short one."""
-    if not (parts := [_LONG_ENTRY.parse(slot) for slot in reversed(slots)]):
-        return ""
-    if entry.DIR_Name[0] == _FREE_ENTRY:  # the ordinals are gone, and a byte of the checked name
-        checksum = parts[0].LDIR_Chksum
-        parts = [p for p in parts if p.LDIR_Ord == _FREE_ENTRY and p.LDIR_Chksum == checksum]
-    else:
-        checksum = 0
-        for byte in entry.DIR_Name:
-            checksum = ((checksum >> 1 | checksum << 7) + byte) & 0xFF
-        for ordinal, part in enumerate(parts, 1):
-            if part.LDIR_Ord % LAST_LONG_ENTRY != ordinal or part.LDIR_Chksum != checksum:
-                return ""
-    letters = b"".join([part.LDIR_Name1 + part.LDIR_Name2 + part.LDIR_Name3 for part in parts])
-    return wide_text(letters).partition("\0")[0]
+def _is_long(slot: bytes) -> bool:
+    """The first cluster of a long entry is 0. That keeps other data from passing for one."""
+    return slot[_ATTR_AT] & ATTR_LONG_NAME_MASK == ATTR_LONG_NAME and (
+        slot[_ATTR_AT] == ATTR_LONG_NAME or not ENTRY.parse(slot).DIR_FstClusLO
+    )
 
 
 FORMAT = Format(
     "FAT",
     (0, SECTOR),
-    _matches,
-    lambda device, _: Fat(device),
-    header_copies=_copies,
+    fat_boot.matches,
+    Fat,
+    header_copies=fat_boot.copies,
     owns_first_sector=True,
 )

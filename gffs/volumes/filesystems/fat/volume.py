@@ -3,131 +3,160 @@ the places of deleted files are those that The Sleuth Kit gives."""
 
 import stat
 from abc import abstractmethod
-from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Set
+from collections.abc import Iterator, Set
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
 
-from gffs.intervals import END, Intervals
+from gffs.intervals import Intervals
 from gffs.volumes.device import Device, Extent, locate
-from gffs.volumes.errors import Malformed, Unreadable
-from gffs.volumes.filesystems.fat.clusters import ClusterTable
-from gffs.volumes.filesystems.fat.directory import SECTOR, SLOT, Slots, read_slots
+from gffs.volumes.errors import Malformed, Unreadable, Unsupported, chain_deferring_errors
+from gffs.volumes.filesystems.fat.clusters import Chain, ClusterTable
+from gffs.volumes.filesystems.fat.deleted import Claim, Claims, around_used_clusters
+from gffs.volumes.filesystems.fat.directory import SECTOR, SLOT, Directory
+from gffs.volumes.filesystems.fat.folders import (
+    DELETED_KEY,
+    POSITION,
+    FolderTree,
+    Geometry,
+    Record,
+    noted,
+    number_without_clusters,
+)
+from gffs.volumes.filesystems.fat.timestamps import Timestamps
 from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
-from gffs.volumes.interface import NO_TIMES, Entry, Node, Stream, Structure, Times, Unlisted
+from gffs.volumes.interface import NO_TIMES, Caveat, Entry, Node, Stream, Structure, Unlisted
 
-DELETED_KEY, DELETED_FOLDER = 1, 1 << 32
-POSITION = (1 << 64) - SLOT
 LABEL_SUFFIX = " (Volume Label Entry)"
-_FIRST_INODE = 3
-_FOLDER_SIZE_SHIFT = 33
-_LARGEST_FOLDER = 256 << 20
+DIRTY = Caveat("its volume was not cleanly unmounted", is_gap=False, concerns_files=True)
+BACKUP_BOOT_SECTOR = Caveat(
+    "its volume has an invalid boot sector, and was read by the backup",
+    is_gap=False,
+    concerns_files=True,
+)
 _SEARCH_STEP = 1 << 20
 
 
-class Record(NamedTuple):
-    """What the directory entries of a file say of its clusters."""
-
-    role: Role
-    first_cluster: int
-    size: int
-    is_contiguous: bool = False
-    valid_size: int = END
-
-
-class Geometry(NamedTuple):
-    """Byte positions and sizes that the boot sector gives, beyond those of the FAT in use."""
-
-    boot_size: int
-    fats: range
-    """Where each FAT starts."""
-    data_start: int
-    """Where the directory entry of the first inode lies."""
-    volume_size: int
-    root_cluster: int
-
-
-class FatVolume(MappedFileSystem):
-    """A key has the `POSITION` of the file's directory entry, and may have `DELETED_KEY`. A
-    folder's number has its first cluster, `DELETED_FOLDER`, and its size if it has no chain."""
-
+class FatVolume(FolderTree, MappedFileSystem):
     root = Entry("", 2, 0)
+    _keeps_deleted_chains: bool
 
     def __init__(self, device: Device, table: ClusterTable, geometry: Geometry) -> None:
-        self._device, self._table, self._geometry = device, table, geometry
+        super().__init__(device, table, geometry)
         self.size = table.heap + table.count * table.cluster_size
-        self._root = Record(Role.DIRECTORY, geometry.root_cluster, 0)
         self._virtual = {-1: ("$MBR", 0, SECTOR)}
         for number, at in enumerate(geometry.fats[:2], 1):
             self._virtual[-1 - number] = f"$FAT{number}", at, geometry.fats.step
         self._damaged_folders: dict[int, int] = {}
         """The inode of each folder in whose footprint a sector was unproven."""
+        self._bytes_in_footprints = 0
 
     @abstractmethod
-    def _record(self, key: int) -> Record: ...
-
-    @abstractmethod
-    def _times(self, key: int) -> Times: ...
-
-    @abstractmethod
-    def _names(self, folder: int, deleted: bool, partial: bool = False) -> Iterator[Entry]:
-        """With `partial`, also the files whose name may have lost a part, without that name."""
+    def _timestamps(self, key: int) -> Timestamps: ...
 
     @abstractmethod
     def _carve(self, start: int, data: bytes) -> Iterator[Entry]:
         """The files whose directory entries lie in this piece of free space."""
 
-    def _free_clusters(self) -> Intervals:
-        return self._table.free_clusters()
+    @abstractmethod
+    def _starts_like_folder(self, at: int) -> bool: ...
 
-    def _inode(self, at: int) -> int:
-        return _FIRST_INODE + (at - self._geometry.data_start) // SLOT
+    @abstractmethod
+    def _knows_all_free_space(self) -> bool: ...
+
+    def _own_entry(self, at: int) -> Entry | None:
+        """The entry by which the folder that starts at this position names itself."""
+        return None
+
+    def _has_other_parent(self, record: Record, key: int) -> bool:
+        return False
+
+    def _check_deleted_start(self, record: Record) -> None:
+        """Raises if deleting the file may have changed the number of its first cluster."""
 
     def node(self, key: int) -> Node:
         if key in self._virtual:
             _, at, size = self._virtual[key]
             return Node(stat.S_IFREG | 0o644, NO_TIMES, Stream(size, lambda: [(0, at, size)]))
-        record, times = (self._record(key), self._times(key)) if key else (self._root, NO_TIMES)
+        if not key:
+            return Node(stat.S_IFDIR | 0o755, NO_TIMES, folder=self._geometry.root_cluster)
+        record, (times, local, notes) = self._record(key), self._timestamps(key).decoded()
         if record.role is Role.DIRECTORY:
-            return Node(stat.S_IFDIR | 0o755, times, folder=_folder_number(record, key))
+            folder = self._folder_number(record, key)
+            if key & DELETED_KEY and not self._still_has_its_names(record, key):
+                folder = number_without_clusters(key)
+                notes.append("its cluster may have been reused, so its names are not given")
+            elif self._has_other_parent(record, key):
+                notes.append("its .. entry names another folder than the one that lists it")
+            return Node(stat.S_IFDIR | 0o755, times, folder=folder, local_times=local, notes=notes)
+        chain = self._chain(record, key)
+        notes += self._content_notes(record, key, chain)
+        content = self._stream(record, key, chain)
+        return Node(stat.S_IFREG | 0o644, times, content, local_times=local, notes=notes)
 
+    def _content_notes(self, record: Record, key: int, chain: Chain) -> Iterator[str]:
+        if chain.is_overlong:
+            yield "its cluster chain is longer than its size needs"
+        if chain.is_from_mirror:
+            yield "its cluster chain is that of the second FAT, since the first does not fit it"
+        if record.valid_size < record.size:
+            yield f"only its first {record.valid_size:,} bytes were written, and the rest is zeros"
+        if key & DELETED_KEY and record.size and not self._keeps_deleted_chains:
+            yield "its place is a guess: contiguous clusters from the one that its entry names"
+
+    def _stream(self, record: Record, key: int, chain: Chain) -> Stream:
         def extents() -> list[Extent]:
-            stored, valid = list(self._extents(record, key)), record.valid_size
-            return stored if valid >= record.size else locate(stored, 0, valid)
+            if record.is_encrypted:
+                raise Unsupported("it is encrypted with EFS")
+            found = self._chain(record, key) if chain.problem else chain  # quarantine may end
+            if found.problem:
+                raise found.problem
+            if key & DELETED_KEY and found.extents:
+                self._check_deleted_start(record)
+                if self._claims.contest(self._claim(record, key)):
+                    raise Malformed("it is deleted, and another deleted file claims its space too")
+            valid = record.valid_size
+            return found.extents if valid >= record.size else locate(found.extents, 0, valid)
 
-        return Node(stat.S_IFREG | 0o644, times, Stream(record.size, extents))
+        return Stream(record.size, extents)
 
-    def _extents(self, record: Record, key: int) -> Iterable[Extent]:
-        if record.is_contiguous or key & DELETED_KEY:
-            return self._table.contiguous(record.first_cluster, record.size)
-        return self._table.chain(record.first_cluster, record.size)
+    def _still_has_its_names(self, record: Record, key: int) -> bool:
+        """For a deleted folder."""
+        if not record.first_cluster:
+            return True
+        return (
+            self._table.has(record.first_cluster)
+            and self._table.place(record.first_cluster) in self._free
+            and not self._has_other_parent(record, key)
+            and not self._claims.contest(self._claim(record, key))
+        )
 
-    def _folder_extents(self, folder: int) -> Iterator[Extent]:
-        first, size = folder % DELETED_FOLDER, folder >> _FOLDER_SIZE_SHIFT
-        start, heap = self._geometry.data_start, self._table.heap
-        if size:
-            yield from self._table.contiguous(first, size)
-        elif first:
-            for offset, at, length in self._table.chain(first):
-                if offset > _LARGEST_FOLDER:
-                    raise Malformed(f"the directory at cluster {first:,} is larger than 256 MiB")
-                yield offset, at, length
-        elif not self._geometry.root_cluster:  # the root directory of FAT12 and FAT16
-            yield 0, start, heap - start
+    def _claim(self, record: Record, key: int) -> Claim:
+        (_, modified, _, created), _, _ = self._timestamps(key).decoded()
+        times = modified or 0, max(modified or 0, created or 0)
+        kind = record.role is Role.DIRECTORY, not self._keeps_deleted_chains
+        return Claim(self._chain(record, key).places, record.size, *times, *kind)
 
-    def _slots(self, folder: int) -> Slots:
-        return read_slots(self._device, self._folder_extents(folder))
+    @cached_property
+    def _claims(self) -> Claims:
+        def names(folder: int) -> Iterator[Entry]:
+            return chain_deferring_errors(self._listing(folder, each) for each in (False, True))
+
+        return Claims(
+            self._claim(record, key)
+            for key, record in self._walk(names)
+            if key & DELETED_KEY
+            and not (record.role is Role.DIRECTORY and self._has_other_parent(record, key))
+        )
 
     def entries(self, folder: int) -> Iterator[Entry]:
         if folder == self._geometry.root_cluster:
             first = self._inode(min(self._geometry.volume_size, self._device.size))
             for inode, (key, (name, _, _)) in enumerate(self._virtual.items(), first):
                 yield Entry(name, inode, key, internal=True)
-        yield from self._names(folder, deleted=False)
+        yield from self._listing(folder, deleted=False)
 
     def deleted(self, folder: int) -> Iterator[Entry]:
-        return self._names(folder, deleted=True)
+        return self._listing(folder, deleted=True)
 
     def structures(self) -> Iterator[Structure]:
         table = self._table
@@ -136,11 +165,13 @@ class FatVolume(MappedFileSystem):
         yield Structure("file allocation table", Intervals([table.start], [end]))
         reserved = Intervals([0], [self._geometry.data_start])
         yield Structure("reserved sectors", reserved, is_vital=False)
+        if self._bad:
+            yield Structure("bad clusters", self._bad, is_vital=False)
 
     @cached_property
-    def _free(self) -> Intervals:
+    def _bad(self) -> Intervals:
         with suppress(Unreadable):
-            return self._free_clusters()
+            return self._table.bad_clusters() - self._free
         return Intervals()
 
     def free(self, among: Intervals) -> Intervals:
@@ -150,22 +181,16 @@ class FatVolume(MappedFileSystem):
         if (key := entry.key) in self._virtual:
             _, at, size = self._virtual[key]
             return Footprint([Allocation(Role.SYSTEM, [(0, at, size)], size)])
-        record, folder = self._record(key) if key else self._root, None
-        if record.role is Role.DIRECTORY:
-            folder = _folder_number(record, key)
-        extents: list[Extent] = []
+        record = self._record(key) if key else self._root
+        folder = self._folder_number(record, key) if record.role is Role.DIRECTORY else None
         places = [(key & POSITION, (key & POSITION) + SLOT)] if key else []
-        try:
-            if key & DELETED_KEY:
-                extents = self._guess_extents(record)
-            elif folder is None:
-                extents += self._extents(record, key)
-            else:
-                extents += self._folder_extents(folder)
-        except Unreadable:
-            pass  # the rest of its space is left without an owner, and that is reported
-        if record.first_cluster and not (key & DELETED_KEY or record.is_contiguous):
-            places += [self._table.entries_of(at, length) for _, at, length in extents]
+        if key & DELETED_KEY:
+            extents = self._deleted_extents(record, key)
+        else:  # what a broken chain does not reach is left without an owner, and that is reported
+            extents = self._chain(record, key).extents
+            self._bytes_in_footprints += sum(length for _, _, length in extents)
+            if record.first_cluster and not record.is_contiguous:
+                places += [self._table.entries_of(at, length) for _, at, length in extents]
         size = record.size
         if folder is not None:
             size = size or sum(length for _, _, length in extents)
@@ -176,19 +201,16 @@ class FatVolume(MappedFileSystem):
         allocations = Allocation(record.role, extents, size), Allocation.describing(places)
         return Footprint(allocations, folder)
 
-    def _guess_extents(self, record: Record) -> list[Extent]:
-        """For a deleted file: the free clusters from its first on, or else only that one."""
-        start, cluster = self._table.place(record.first_cluster), self._table.cluster_size
-        if start not in self._free:
-            return [(0, start, cluster)]
-        (starts, stops), size = self._free.bounds, record.size + -record.size % cluster
-        extents, offset = [], 0
-        for number in range(bisect_right(stops, start), len(stops)):
-            at = max(starts[number], start)
-            extents.append((offset, at, min(stops[number] - at, size - offset)))
-            if (offset := offset + stops[number] - at) >= size:
-                return extents
-        return [(0, start, cluster)]
+    def _deleted_extents(self, record: Record, key: int) -> list[Extent]:
+        table = self._table
+        if not table.has(record.first_cluster):
+            return []
+        if self._keeps_deleted_chains and record.size and not record.is_contiguous:
+            chain = table.chain(record.first_cluster, record.size)
+            if chain.is_exact and not Intervals.of(chain.places) - self._free:
+                return chain.extents
+        start = table.place(record.first_cluster)
+        return around_used_clusters(self._free, start, record.size, table.cluster_size)
 
     def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
         """A file that is found in both ways comes last with the better name."""
@@ -198,15 +220,42 @@ class FatVolume(MappedFileSystem):
                 for entry in self._carve(at, data):
                     if entry.inode not in seen:
                         yield Unlisted(entry, is_deleted=True)
-        for folder, inode in self._damaged_folders.items():
+        for folder, inode in list(self._damaged_folders.items()):
             for deleted in False, True:
                 with suppress(Unreadable):
-                    for entry in self._names(folder, deleted, partial=True):
+                    for entry in self._listing(folder, deleted, partial=True):
                         if entry.inode not in seen:
                             yield Unlisted(entry, bool(entry.key & DELETED_KEY), inode)
+        for entry in self._in_lost_clusters():
+            if entry.inode not in seen:
+                yield Unlisted(entry, is_deleted=False)
 
+    def _in_lost_clusters(self) -> Iterator[Entry]:
+        """The files in use whose entries lie in allocated clusters that no folder leads to.
 
-def _folder_number(record: Record, key: int) -> int:
-    if key & DELETED_KEY:
-        return record.first_cluster | DELETED_FOLDER | record.size << _FOLDER_SIZE_SHIFT
-    return record.first_cluster | (record.size << _FOLDER_SIZE_SHIFT if record.is_contiguous else 0)
+        Quarantine hides the owners of clusters, so then none counts as lost.
+        """
+        table, walked = self._table, self._bytes_in_footprints
+        self._bytes_in_footprints = 0
+        used = Intervals([self._geometry.data_start], [self.size]) - self._free - self._bad
+        if walked >= used.total or self._damaged_folders or not self._knows_all_free_space():
+            return
+        lost = used - self._owned(lambda folder: self._listing(folder, False, partial=True))
+        nameless = []
+        for start, stop in lost.cut(table.heap, self._device.size - table.cluster_size + 1):
+            for at in range(start, stop, table.cluster_size):
+                if own := self._own_entry(at):
+                    nameless.append(own)
+                elif self._starts_like_folder(at):
+                    yield from self._in_lost_cluster(at, lost)
+        yield from nameless  # last, since one of the others may give such a folder its name
+
+    def _in_lost_cluster(self, at: int, lost: Intervals) -> Iterator[Entry]:
+        cluster = self._table.cluster_at(at)
+        slots = Directory(self._device, self._table.contiguous(cluster, 1)).before_end()
+        with suppress(Unreadable):
+            for entry in self._names(slots, cluster, deleted=False, partial=True):
+                if not entry.internal and self._is_intact(entry.key):
+                    chain = self._chain(self._record(entry.key), entry.key)
+                    if chain.is_exact and not Intervals.of(chain.places) - lost:
+                        yield noted(entry, "its entry lies in a cluster that no folder leads to")
