@@ -62,6 +62,20 @@ def test_the_earlier_sessions_of_xorriso_count_and_its_copy_of_the_last_does_not
     }
 
 
+def test_sessions_are_found_although_the_last_has_replaced_the_first_descriptors(tmp_path):
+    (image := tmp_path / "disc.iso").write_bytes(mastered(tmp_path, FIRST, "-R"))
+    xorriso(image, "-map", disks.plant(tmp_path / "b", LATER), "/")
+    data = xorriso(image, "-rm", "/first.txt")
+    found = {name: read_whole(data, name) for name in volumes(data)}
+    assert found == {"0": LATER, "0-session2": FIRST | LATER}
+
+
+def test_an_earlier_session_whose_descriptor_is_unproven_has_a_row(tmp_path):
+    xorriso(image := tmp_path / "disc.iso", "-map", disks.plant(tmp_path / "a", FIRST), "/")
+    data = xorriso(image, "-rm", "/first.txt")
+    assert "quarantined" in str(volumes(data, lost=[48 * BLOCK // 512])["0-session1"].problem)
+
+
 def test_descriptors_for_a_partition_of_the_same_files_are_no_session(tmp_path):
     files = {f"d{n}/f": b"%d" % n for n in range(40)}
     options = "-as", "mkisofs", "-R", "-J", "-partition_offset", "16"

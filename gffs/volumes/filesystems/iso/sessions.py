@@ -20,10 +20,11 @@ from gffs.volumes.filesystems.iso.descriptors import (
 )
 from gffs.volumes.filesystems.iso.records import RECORD, is_own_record
 
-_EMULATED_FIRST = 32 * SECTOR + SYSTEM_AREA
+_EMULATED = 32 * SECTOR + SYSTEM_AREA
 """On a file or a rewritable disc xorriso starts there, and copies the last descriptors to 16."""
 _WIDEST_GAP_ON_A_CD = 32 << 20  # a lead-out, a lead-in and a pregap take 11,400 sectors
 _WIDEST_GAP = 128 << 20  # the first border zone of a DVD-R takes up to 96 MB
+_MOST_HEAD = 64 * SECTOR  # from the descriptors of a session to its path table or its root
 _FURTHEST_ROOT = 8 << 20
 _SEARCHED_AT_ONCE = 1 << 20
 
@@ -61,9 +62,7 @@ def other_sessions(device: Device) -> Iterator[tuple[int, Session]]:
     """The number and the place of each but the one at sector 16. It reads only near their ends."""
     first = DESCRIPTOR.peek(device, SYSTEM_AREA)
     gap = _WIDEST_GAP_ON_A_CD if _has_partition_table(device) else _WIDEST_GAP
-    emulated = Intervals([_EMULATED_FIRST], [_EMULATED_FIRST + SECTOR])
-    start: int | None = next(_search(device, emulated), SYSTEM_AREA)
-    number = 1
+    number, start = _earliest(device, first, gap)
     while start is not None:
         session, descriptor = session_at(device, start), DESCRIPTOR.peek(device, start)
         if _root(descriptor) != _root(first):
@@ -75,6 +74,18 @@ def other_sessions(device: Device) -> Iterator[tuple[int, Session]]:
         after = near.cut(start + 2 * SECTOR, device.size)
         start = next((at for at in _search(device, after) if at > start + SECTOR), None)
         number += 1
+
+
+def _earliest(device: Device, first: VolumeDescriptor, gap: int) -> tuple[int, int | None]:
+    """The number and the start of the first session that still has its descriptors."""
+    if start := next(_search(device, Intervals([_EMULATED], [_EMULATED + 2 * SECTOR])), None):
+        return 1, start
+    # On a rewritable disc growisofs puts the last descriptors in place of the first session's.
+    last = min(_root(first), first.TypeLPathTable * first.LogicalBlockSize)
+    lowest = 2 * SYSTEM_AREA
+    if any(_search(device, Intervals([last - _MOST_HEAD], [last]).cut(lowest, device.size))):
+        return 2, next(_search(device, Intervals([lowest], [lowest + gap])), SYSTEM_AREA)
+    return 1, SYSTEM_AREA
 
 
 def missed_session(device: Device, unowned: Intervals, size: int) -> int | None:
