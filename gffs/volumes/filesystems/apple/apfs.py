@@ -73,7 +73,8 @@ class ApfsContainer(Layer):
             yield Part(label or str(slot), self._device, partial(self._open, oid), label=label)
 
     def _volume_superblock(self, oid: int) -> ApfsSuperblock:
-        return SUPERBLOCK.parse(self._objects.read(self._map.locate(oid), oid, OBJECT_TYPE_FS))
+        block = self._objects.read(self._map.locate(oid), oid, OBJECT_TYPE_FS, SUPERBLOCK.size)
+        return SUPERBLOCK.parse(block)
 
     def _open(self, oid: int) -> Apfs:
         return Apfs(self._objects, self._volume_superblock(oid), self._caveats)
@@ -94,7 +95,9 @@ def _latest_checkpoint(device: Device) -> tuple[NxSuperblock, list[Caveat]]:
         block, lost = device.salvage(address * size, size)
         header, superblock = OBJECT.parse(block), _SUPERBLOCK.parse(block)
         has_lost_blocks |= bool(lost)
-        is_sound = not lost and header.o_cksum == fletcher64(block)
+        is_sound = header.o_cksum == fletcher64(block)
+        if lost:  # the checksum cannot be verified, and only the start of the block is needed
+            is_sound = min(lost)[0] >= _SUPERBLOCK.size
         if is_sound and superblock.nx_magic == b"NXSB" and superblock.nx_block_size == size:
             valid.append(superblock)
         elif is_sound and header.o_type == OBJECT_TYPE_CHECKPOINT_MAP:
@@ -104,8 +107,10 @@ def _latest_checkpoint(device: Device) -> tuple[NxSuperblock, list[Caveat]]:
     latest = max(valid, key=lambda each: each.o_xid)
     if (latest.nx_xp_desc_base, latest.nx_xp_desc_blocks) != (base, count):
         raise Malformed("its APFS superblocks disagree on where the checkpoints are")
-    # A later checkpoint would start in the next block of the ring.
-    following = OBJECT.read(device, (base + latest.nx_xp_desc_next % count) * size)
+    # A later checkpoint would take at least the next two blocks of the ring.
+    first_at, second_at = ((base + (latest.nx_xp_desc_next + n) % count) * size for n in (0, 1))
+    is_first_lost = device.is_lost(first_at, first_at + OBJECT.size)
+    following = OBJECT.read(device, second_at if is_first_lost else first_at)
     if following.o_type in (OBJECT_TYPE_CHECKPOINT_MAP, OBJECT_TYPE_NX_SUPERBLOCK):
         newest_xid = max(newest_xid, following.o_xid)
     if newest_xid <= latest.o_xid:

@@ -1,5 +1,6 @@
 """The objects, B-trees and object maps of APFS. It follows the Apple File System Reference."""
 
+import hashlib
 import struct
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
@@ -8,18 +9,20 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gffs.lru import Lru
-from gffs.volumes.device import Device
-from gffs.volumes.errors import Malformed, Unsupported, chain_deferring_errors
+from gffs.volumes.device import Device, Salvaged, require_proven
+from gffs.volumes.errors import Malformed, Unproven, Unsupported, chain_deferring_errors
 from gffs.volumes.structs import StructLayout
 
 OBJECT_TYPE_NX_SUPERBLOCK, OBJECT_TYPE_BTREE, OBJECT_TYPE_BTREE_NODE = 1, 2, 3
 OBJECT_TYPE_OMAP, OBJECT_TYPE_CHECKPOINT_MAP, OBJECT_TYPE_FS = 11, 12, 13
+OBJECT_TYPE_INTEGRITY_META = 30
 BTNODE_FIXED_KV_SIZE = 4
 OMAP_VAL_DELETED, OMAP_VAL_ENCRYPTED = 1, 4
 BTOFF_INVALID = 0xFFFF
 
 _NODE_DATA, _BTREE_INFO_SIZE = 56, 40
 _MODULUS = 0xFFFF_FFFF
+_HASH_TYPES = {1: "sha256", 2: "sha512_256", 3: "sha384", 4: "sha512"}
 _DEEPEST = 32
 _CACHED_BYTES = 4 << 20
 
@@ -49,6 +52,12 @@ class OmapVal(NamedTuple):
     ov_paddr: Annotated[int, 8, "Q"]
 
 
+class IntegrityMetaPhys(NamedTuple):
+    im_hash_type: Annotated[int, 40, "I"]
+    im_root_hash_offset: Annotated[int, 44, "I"]
+
+
+_INTEGRITY = StructLayout(IntegrityMetaPhys, "<")
 OBJECT, _NODE = StructLayout(ObjPhys, "<"), StructLayout(BtreeNodePhys, "<")
 _OMAP, _OMAP_VAL = StructLayout(OmapPhys, "<"), StructLayout(OmapVal, "<")
 
@@ -68,14 +77,43 @@ class Objects(NamedTuple):
     block_size: int
     xid: int
 
-    def read(self, address: int, oid: int, kind: int) -> bytes:
-        block = self.device.read(address * self.block_size, self.block_size)
+    def read(self, address: int, oid: int, kind: int, needed: int) -> bytes:
+        """A block of which only the first `needed` bytes have to be proven."""
+        block, lost = self.salvage(address, oid, kind)
+        require_proven(lost, 0, needed)
+        return block
+
+    def salvage(self, address: int, oid: int, kind: int) -> Salvaged:
+        """The checksum can only be verified if all of the block is proven."""
+        block, lost = self.device.salvage(address * self.block_size, self.block_size)
+        require_proven(lost, 0, OBJECT.size)
         header = OBJECT.parse(block)
-        if header.o_cksum != fletcher64(block):
+        if not lost and header.o_cksum != fletcher64(block):
             raise Malformed(f"the APFS object in block {address:,} fails its checksum")
         if (header.o_oid, header.o_type) != (oid, kind) or header.o_xid > self.xid:
             raise Malformed(f"block {address:,} holds another APFS object than {oid}")
-        return block
+        return block, lost
+
+
+class VolumeSeal(NamedTuple):
+    """The nodes of a sealed volume's tree have no checksum. Each has its hash in its parent."""
+
+    algorithm: str
+    root_hash: bytes
+
+    @classmethod
+    def read(cls, objects: Objects, address: int, oid: int) -> "VolumeSeal":
+        block = objects.read(address, oid, OBJECT_TYPE_INTEGRITY_META, objects.block_size)
+        kind, at = _INTEGRITY.parse(block)
+        if kind not in _HASH_TYPES:
+            raise Unsupported(f"it is a sealed APFS volume with the unknown hash type {kind}")
+        return cls(_HASH_TYPES[kind], block[at:])
+
+    def salvage_node(self, objects: Objects, address: int, expected: bytes) -> Salvaged:
+        block, lost = objects.device.salvage(address * objects.block_size, objects.block_size)
+        if not (lost or expected.startswith(hashlib.new(self.algorithm, block).digest())):
+            raise Malformed(f"the B-tree node in block {address:,} does not match its hash")
+        return block, lost
 
 
 class Record(NamedTuple):
@@ -88,7 +126,9 @@ class Record(NamedTuple):
 class _Node(NamedTuple):
     level: int
     orders: list[int]
-    records: list[Record]
+    records: list[Record | None]
+    """None for one whose value is unproven."""
+    is_proven: bool
 
 
 class BTree:
@@ -100,82 +140,115 @@ class BTree:
         root: int,
         locate: Callable[[int], int],
         order_of: Callable[[bytes], int],
+        seal: VolumeSeal | None = None,
     ) -> None:
         self._objects, self._root, self._locate, self._order_of = objects, root, locate, order_of
+        self._seal = seal
         self._nodes: Lru[_Node] = Lru(_CACHED_BYTES)
 
     def search(self, low: int, stop: int) -> Iterator[Record]:
         """Yields all it can, then raises if any may be missing. No two have the order `low`."""
-        return self._search(self._root, None, low, stop, set())
+        yield from self._search(self._root_node(), low, stop, set())
 
-    def _search(
-        self, oid: int, parent: _Node | None, low: int, stop: int, visited: set[int]
-    ) -> Iterator[Record]:
-        if oid in visited:
-            raise Malformed(f"two pointers lead to B-tree node {oid}")
-        visited.add(oid)
-        _, orders, records = node = self._node(oid, parent)
+    def _search(self, node: _Node, low: int, stop: int, visited: set[bytes]) -> Iterator[Record]:
+        level, orders, records, is_proven = node
         end = bisect_left(orders, stop)
-        if not node.level:
-            yield from records[bisect_left(orders, low) : end]
-            return
+        if not level:
+            found = records[bisect_left(orders, low) : end]
+            return filter(None, found) if is_proven else _proven_records(found)
+
+        def below(record: Record | None) -> Iterator[Record]:
+            if (pointer := _proven(record).value)[:8] in visited:
+                raise Malformed("two pointers lead to the same B-tree node")
+            visited.add(pointer[:8])
+            yield from self._search(self._child(node, pointer), low, stop, visited)
+
         children = records[max(bisect_right(orders, low) - 1, 0) : end]
-        yield from chain_deferring_errors(
-            self._search(_child(each), node, low, stop, visited) for each in children
-        )
+        return chain_deferring_errors(map(below, children))
 
     def floor(self, order: int) -> Record | None:
         """The last record that does not come after this order."""
-        node = self._node(self._root, None)
+        node = self._root_node()
         while place := bisect_right(node.orders, order):
+            record = _proven(node.records[place - 1])
             if not node.level:
-                return node.records[place - 1]
-            node = self._node(_child(node.records[place - 1]), node)
+                return record
+            node = self._child(node, record.value)
         return None
 
-    def _node(self, oid: int, parent: _Node | None) -> _Node:
-        if (node := self._nodes.get(oid)) is None:
-            self._nodes.put(oid, node := self._read_node(oid), self._objects.block_size)
-        if node.level > _DEEPEST or (parent and node.level != parent.level - 1):
+    def _root_node(self) -> _Node:
+        return self._node(self._root, self._seal.root_hash if self._seal else b"")
+
+    def _child(self, parent: _Node, pointer: bytes) -> _Node:
+        oid = int.from_bytes(pointer[:8], "little") + (self._root if self._seal else 0)
+        if (node := self._node(oid, pointer[8:])).level != parent.level - 1:
             raise Malformed(f"B-tree node {oid} is at the wrong level")
         return node
 
-    def _read_node(self, oid: int) -> _Node:
-        is_root = oid == self._root
-        kind = OBJECT_TYPE_BTREE if is_root else OBJECT_TYPE_BTREE_NODE
-        block = self._objects.read(self._locate(oid), oid, kind)
+    def _node(self, oid: int, digest: bytes) -> _Node:
+        if (node := self._nodes.get(oid)) is None:
+            node = self._read_node(oid, digest)
+            if node.is_proven:  # a source that was out of reach may come back
+                self._nodes.put(oid, node, self._objects.block_size)
+        return node
+
+    def _read_node(self, oid: int, digest: bytes) -> _Node:
+        is_root, address = oid == self._root, self._locate(oid)
+        if self._seal:
+            block, lost = self._seal.salvage_node(self._objects, address, digest)
+        else:
+            kind = OBJECT_TYPE_BTREE if is_root else OBJECT_TYPE_BTREE_NODE
+            block, lost = self._objects.salvage(address, oid, kind)
         flags, level, count, table_offset, table_length = _NODE.parse(block)
         keys = (table := _NODE_DATA + table_offset) + table_length
         end = len(block) - _BTREE_INFO_SIZE if is_root else len(block)
         entry = struct.Struct("<2H" if flags & BTNODE_FIXED_KV_SIZE else "<4H")
-        if count * entry.size > table_length or keys > end:
-            raise Malformed(f"the table of B-tree node {oid} overruns its place")
+        require_proven(lost, 0, table + count * entry.size)
+        if count * entry.size > table_length or keys > end or level > _DEEPEST:
+            raise Malformed(f"the header of B-tree node {oid} is invalid")
         places = list(entry.iter_unpack(block[table : table + count * entry.size]))
-        if flags & BTNODE_FIXED_KV_SIZE:  # of the trees that are read, only an object map
+        if flags & BTNODE_FIXED_KV_SIZE:  # an object map, or the extents of a sealed volume
             places = [(key, 16, value, 8 if level else 16) for key, value in places]
-        records = []
+        orders: list[int] = []
+        records: list[Record | None] = []
         for key_offset, key_length, value_offset, value_length in places:
             if value_offset == BTOFF_INVALID:  # a ghost: a key without a value
                 continue
             key_at, value_at = keys + key_offset, end - value_offset
             if key_length < 8 or key_at + key_length > value_at or value_length > value_offset:
                 raise Malformed(f"a record overruns its place in B-tree node {oid}")
-            key, value = block[key_at : key_at + key_length], block[value_at:][:value_length]
-            records.append(Record(self._order_of(key), key, value))
-        if (orders := [each.order for each in records]) != sorted(orders):
+            key, value = (
+                block[key_at : key_at + key_length],
+                block[value_at : value_at + value_length],
+            )
+            orders.append(order := self._order_of(key))
+            records.append(Record(order, key, value))
+            if lost:
+                require_proven(lost, key_at, key_at + key_length)
+                if any(a < value_at + value_length and value_at < b for a, b in lost):
+                    records[-1] = None
+        if orders != sorted(orders):
             raise Malformed(f"the keys of B-tree node {oid} are out of order")
-        return _Node(level, orders, records)
+        return _Node(level, orders, records, not lost)
 
 
-def _child(record: Record) -> int:
-    return int.from_bytes(record.value[:8], "little")
+def _proven(record: Record | None) -> Record:
+    if record is None:
+        raise Unproven
+    return record
+
+
+def _proven_records(records: list[Record | None]) -> Iterator[Record]:
+    yield from filter(None, records)
+    if None in records:
+        raise Unproven
 
 
 class ObjectMap:
     """Tells the block in which a virtual object lies."""
 
     def __init__(self, objects: Objects, address: int) -> None:
-        root = _OMAP.parse(objects.read(address, address, OBJECT_TYPE_OMAP)).om_tree_oid
+        root = _OMAP.parse(objects.read(address, address, OBJECT_TYPE_OMAP, _OMAP.size)).om_tree_oid
         self._tree, self._xid = BTree(objects, root, int, _omap_order), objects.xid
 
     def locate(self, oid: int) -> int:

@@ -68,6 +68,12 @@ def order_of(key: bytes) -> int:
     return order(header & OBJ_ID_MASK, kind, 0 if kind == APFS_TYPE_INODE else 1)
 
 
+def order_in_extent_tree(key: bytes) -> int:
+    """A sealed volume keeps its extents in a tree of their own, whose keys have no type."""
+    oid, offset = int.from_bytes(key[:8], "little"), int.from_bytes(key[8:16], "little")
+    return order(oid, APFS_TYPE_FILE_EXTENT, offset)
+
+
 def name_in_key(key: bytes, is_hashed: bool = False) -> str:
     length = int.from_bytes(key[8:10], "little") & 0x3FF
     name = key[12:] if is_hashed else key[10:]

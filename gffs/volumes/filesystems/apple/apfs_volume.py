@@ -11,23 +11,28 @@ from gffs.volumes.device import Extent
 from gffs.volumes.errors import Malformed, Unreadable, Unsupported
 from gffs.volumes.filesystems.apple import apfs_records as records
 from gffs.volumes.filesystems.apple import decmpfs
-from gffs.volumes.filesystems.apple.apfs_objects import BTree, ObjectMap, Objects, Record
+from gffs.volumes.filesystems.apple.apfs_objects import (
+    BTree,
+    ObjectMap,
+    Objects,
+    Record,
+    VolumeSeal,
+)
 from gffs.volumes.interface import Caveat, Entry, FileSystem, Node, Stream, Unlisted, name_text
 from gffs.volumes.structs import StructLayout
 
 ROOT_DIR_INO_NUM, PRIV_DIR_INO_NUM, MIN_USER_INO_NUM = 2, 3, 16
 UNIFIED_ID_SPACE_MARK = 0x0800_0000_0000_0000
 SYMLINK_EA_NAME = "com.apple.fs.symlink"
-APFS_FS_UNENCRYPTED = 1
+APFS_FS_UNENCRYPTED, APFS_INCOMPAT_SEALED_VOLUME = 1, 0x20
 XATTR_DATA_STREAM, XATTR_DATA_EMBEDDED = 1, 2
 FEXT_CRYPTO_ID_IS_TWEAK = 1
 
 _HASHED_NAMES = 0x01 | 0x08  # APFS_INCOMPAT_CASE_INSENSITIVE and _NORMALIZATION_INSENSITIVE
-_KNOWN_FEATURES = _HASHED_NAMES | 0x02 | 0x04 | 0x40 | 0x80
+_KNOWN_FEATURES = _HASHED_NAMES | APFS_INCOMPAT_SEALED_VOLUME | 0x02 | 0x04 | 0x40 | 0x80
 """Also dataless snapshots, a changed key, per-file keys, and a flag on preallocated extents."""
 _REFUSED_FEATURES = {
     0x10: "it is an APFS volume whose restore did not finish",
-    0x20: "it is a sealed APFS system volume, which gffs cannot read",
     0x100: "it has a secondary file-system tree, which gffs cannot read",
 }
 
@@ -45,6 +50,8 @@ class ApfsSuperblock(NamedTuple):
     apfs_fs_flags: Annotated[int, 264, "Q"]
     apfs_volname: Annotated[bytes, 704, "256s"]
     apfs_er_state_oid: Annotated[int, 976, "Q"]
+    apfs_integrity_meta_oid: Annotated[int, 1024, "Q"]
+    apfs_fext_tree_oid: Annotated[int, 1032, "Q"]
 
     @property
     def label(self) -> str | None:
@@ -86,10 +93,21 @@ class Apfs(FileSystem):
         self.caveats = [*caveats, *_notes(superblock)]
         self._has_hashed_names = bool(superblock.apfs_incompatible_features & _HASHED_NAMES)
         locate = ObjectMap(objects, superblock.apfs_omap_oid).locate
-        self._tree = BTree(objects, superblock.apfs_root_tree_oid, locate, records.order_of)
+        seal, extent_tree = None, None
+        if superblock.apfs_incompatible_features & APFS_INCOMPAT_SEALED_VOLUME:
+            oid = superblock.apfs_integrity_meta_oid
+            seal = VolumeSeal.read(objects, locate(oid), oid)
+            extent_tree = BTree(
+                objects, superblock.apfs_fext_tree_oid, int, records.order_in_extent_tree
+            )
+        self._tree = BTree(objects, superblock.apfs_root_tree_oid, locate, records.order_of, seal)
+        self._extent_tree = extent_tree or self._tree
+        with suppress(Unreadable):  # so that the way to it counts as the volume's metadata
+            self._inode(ROOT_DIR_INO_NUM)
 
     def _records(self, oid: int, kind: int) -> Iterator[Record]:
-        return self._tree.search(records.order(oid, kind), records.order(oid, kind + 1))
+        tree = self._extent_tree if kind == records.APFS_TYPE_FILE_EXTENT else self._tree
+        return tree.search(records.order(oid, kind), records.order(oid, kind + 1))
 
     def _inode(self, number: int) -> bytes:
         record = self._tree.floor(wanted := records.order(number, records.APFS_TYPE_INODE))
