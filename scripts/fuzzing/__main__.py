@@ -56,11 +56,8 @@ def _mutate(data: bytes, longest: int, seed: int) -> bytes:
 def _seeded(name: str, folder: Path, corpus: Path) -> Target:
     """Runs each seed too, so that what gffs imports on first use is instrumented."""
     with atheris.instrument_imports(include=["gffs"]):
-        target: Target
-        if name in _VOLUMES:
-            target = import_module("scripts.fuzzing.volumes").Fuzzed(folder, name)
-        else:
-            target = import_module(f"scripts.fuzzing.{name}").Fuzzed(folder)
+        module, arguments = ("volumes", [name]) if name in _VOLUMES else (name, [])
+        target: Target = import_module(f"scripts.fuzzing.{module}").Fuzzed(folder, *arguments)
         for number, seed in enumerate(list(target.seeds())):
             (corpus / f"seed-{number}").write_bytes(seed.pack())
             _check(target, seed.pack())
