@@ -89,7 +89,9 @@ def test_a_record_that_fails_a_check_costs_only_its_file(data, offset, code, val
     ("path", "offset", "code", "value", "why"),
     [
         ("one", 0, "I", 0x81, "unknown type 0x81"),
-        ("one", 0, "I", 0x90, r"no \$DATA"),
+        ("one", 0, "I", 0x90, "has an index, but is no folder"),
+        ("one", 0, "I", 0x70, r"no \$DATA"),
+        ("one", 9, "B", 1, "overlaps itself"),
         ("one", 12, "H", 0x4000, "EFS"),
         ("one", 12, "H", 0x2, "unknown format 2"),
         ("one", 12, "H", 0x100, "unknown flags 0x0100"),
@@ -110,6 +112,15 @@ def test_what_lies_past_the_initialized_size_is_zeros(data, path):
     whole = Volume(data).read(path)
     data.put(data.attribute(path, 0x80) + 56, "Q", 5000)
     assert Volume(data).read(path) == whole[:5000].ljust(len(whole), b"\0")
+    assert f"{len(whole) - 5000:,} uninitialized bytes" in Volume(data).node(path).notes[0]
+
+
+def test_a_run_list_that_leads_into_the_log_is_refused(data):
+    pair = data.attribute("one", 0x80) + 64
+    assert data[pair] == 0x21
+    data.put(pair + 2, "H", data.first_cluster(2) // CLUSTER)
+    with pytest.raises(Malformed, match="file system's own files"):
+        Volume(data).read("one")
 
 
 def test_old_bytes_after_the_last_compressed_chunk_are_ignored(data):
@@ -264,8 +275,8 @@ def test_no_flipped_bit_in_a_data_attribute_gives_other_bytes_unnoticed(data):
         data[start + bit // 8] ^= 1 << bit % 8
         volume = Volume(data)
         with suppress(Unreadable):
-            if volume.read("one") != FILES["one"] and not volume.books():
-                wrong.add(bit // 8)
+            is_wrong = volume.read("one") != FILES["one"]
+            if is_wrong and not (volume.node("one").notes or volume.books()):
+                wrong.add(bit)
         data[start + bit // 8] ^= 1 << bit % 8
-    # Nothing contradicts a smaller initialized size, or a larger size within the last cluster.
-    assert wrong <= {48, 49, 56, 57}
+    assert not wrong

@@ -9,13 +9,15 @@ from contextlib import contextmanager
 import pytest
 
 from gffs.volumes.detect import read_layout
-from tests.lab import corpus, loop_device, run, tool, unpacked
+from tests.lab import MIB, corpus, loop_device, run, tool, unpacked
 from tests.volumes import disks
 from tests.volumes.filesystems.ntfs_volumes import Volume, content_of
 from tests.volumes.memory import device_of
 
 SAMPLES = [f"ntfs-samples/ntfs-{name}.raw.gz" for name in ("2m", "ramslack", "si-vs-fn")]
 SHADOWED = "dfvfs/vsstest.qcow2"
+SHADOW_STORE = "{3808876b-c176-4e48-b7ae-04046e6cc752}"
+"""Windows writes these past the file system, to which they are uninitialized."""
 EPOCH = 116_444_736_000_000_000
 FLAGS = "no_detach,ro,streams_interface=xattr"
 
@@ -62,10 +64,15 @@ def compare(volume, entry, path):
     assert (node.owner, node.group) == (sid_at(descriptor, 4), sid_at(descriptor, 8)), path
     streams = {f"user.{k}": content_of(volume.device, each) for k, each in node.streams.items()}
     assert streams == {name: os.getxattr(path, name) for name in os.listxattr(path)}, path
-    assert not (node.notes or node.streams_problem), path
+    assert not node.streams_problem, path
+    assert bool(node.notes) == path.name.endswith(SHADOW_STORE), path
     if node.folder is None:
-        assert entry.inode == path.stat().st_ino
-        assert content_of(volume.device, node.content) == path.read_bytes(), path
+        assert (entry.inode, node.content.size) == (path.stat().st_ino, path.stat().st_size)
+        size = min(node.content.size, 8 * MIB)  # only the store of the shadow copies is larger
+        with open(path, "rb") as file:
+            assert content_of(volume.device, node.content._replace(size=size)) == file.read(size), (
+                path
+            )
         return 1
     entries = [each for each in volume.system.entries(node.folder) if not each.internal]
     assert sorted(each.name for each in entries) == sorted(os.listdir(path))

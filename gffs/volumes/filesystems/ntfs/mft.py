@@ -1,7 +1,10 @@
 """The master file table: where records and attributes lie. It follows the "NTFS Documentation"."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
 
+from gffs.intervals import Intervals
 from gffs.volumes.device import Device, Extent, locate
 from gffs.volumes.errors import Malformed, Unproven, Unreadable
 from gffs.volumes.filesystems.ntfs import layout
@@ -128,6 +131,17 @@ class Mft:
         found = {(each.type, each.lowest_vcn) for each in extension.attributes}
         if file.is_in_use and not found >= {(each.type, each.lowest_vcn) for each in listed}:
             problems.append(Malformed(f"MFT record {number} lacks an attribute of record {base}"))
+
+    @cached_property
+    def system_space(self) -> Intervals:
+        """The clusters of the file system's own files, as far as their records can be read."""
+        runs: list[Extent] = []
+        for number in range(layout.FILE_EXTEND):
+            with suppress(Unreadable):
+                for name in "", "$SDS":
+                    if pieces := self.file(number).pieces(layout.AT_DATA, name):
+                        runs += self.extents(pieces) if pieces[0].non_resident else []
+        return Intervals.of((at, at + length) for _, at, length in runs)
 
     def value(self, pieces: list[Attribute]) -> bytes:
         if len(data := self._proven_value(pieces)) < first_piece(pieces).size:

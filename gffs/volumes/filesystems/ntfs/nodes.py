@@ -3,25 +3,33 @@
 import stat
 from contextlib import suppress
 
+from gffs.text import counted
 from gffs.volumes.errors import Malformed, Unreadable, Unsupported
 from gffs.volumes.filesystems.ntfs import layout, reparse
 from gffs.volumes.filesystems.ntfs.mft import Mft
 from gffs.volumes.filesystems.ntfs.records import Attribute, File, first_piece
 from gffs.volumes.filesystems.ntfs.security import Owners
-from gffs.volumes.filesystems.ntfs.streams import is_stored_whole, refused, stream_of
+from gffs.volumes.filesystems.ntfs.streams import (
+    is_stored_whole,
+    refused,
+    stream_of,
+    uninitialized_bytes,
+)
 from gffs.volumes.filesystems.ntfs.wof import wof_content
 from gffs.volumes.filesystems.ntfs.wsl import with_wsl_metadata
 from gffs.volumes.interface import EMPTY, Node, Stream, name_text, wide_text
 
 _INTERIX_LINK, _LONGEST_LINK = b"IntxLNK\1", 8 + 2 * 4096
 _EPOCH = 116_444_736_000_000_000
+_INDEXES = layout.AT_INDEX_ROOT, layout.AT_INDEX_ALLOCATION
 _OFFLINE = layout.FILE_ATTR_OFFLINE | layout.FILE_ATTR_RECALL_ON_DATA_ACCESS
 
 
 def node_of(mft: Mft, file: File, owners: Owners) -> Node:
     number, standard, links, point = file.records[0], None, 0, b""
     data: dict[str, list[Attribute]] = {}
-    descriptor = extended = unknown = None
+    descriptor = extended = None
+    unknown: Unreadable | None = None
     if file.problems and not file.is_directory:
         raise file.problems[0]
     for each in file.attributes:
@@ -39,6 +47,8 @@ def node_of(mft: Mft, file: File, owners: Owners) -> Node:
             point = mft.value([each])
         elif kind == layout.AT_EA:
             extended = each
+        elif kind in _INDEXES and not (file.is_directory or _needs_no_data(file)):
+            unknown = Malformed(f"MFT record {number} has an index, but is no folder")
         elif kind not in layout.ATTRIBUTE_TYPES:
             unknown = Unsupported(f"it has an attribute of the unknown type {kind:#x}")
     problems = file.problems or file.stream_problems
@@ -54,8 +64,8 @@ def node_of(mft: Mft, file: File, owners: Owners) -> Node:
     whole = {name: each for name, each in data.items() if not first_piece(each).lowest_vcn}
     if len(whole) < len(data):
         streams_problem = streams_problem or Malformed("a stream lacks the start of its run list")
-    streams = {name: stream_of(mft, each) for name, each in whole.items()}
-    content = stream_of(mft, pieces) if pieces else EMPTY
+    streams = {name: stream_of(mft, each, number) for name, each in whole.items()}
+    content = stream_of(mft, pieces, number) if pieces else EMPTY
     try:
         owner, group = owners.of(standard, descriptor)
     except Unreadable as error:
@@ -79,9 +89,11 @@ def node_of(mft: Mft, file: File, owners: Owners) -> Node:
             content = refused(content.size, unknown)
         elif pieces and (point or flags & (_OFFLINE | layout.FILE_ATTR_REPARSE_POINT)):
             try:
-                content = _filtered(mft, pieces, flags, point, streams, notes)
+                content = _filtered(mft, content, pieces, flags, point, streams, notes)
             except Unreadable as error:
                 content = refused(content.size, streams_problem or error)
+        elif pieces and (count := uninitialized_bytes(pieces)):
+            notes.append(f"it ends in {counted(count, 'uninitialized byte')}, given as zeros")
     node = Node(
         *(mode, times, content, links, folder, target, streams, owner, group),
         stored_target=stored_target,
@@ -138,6 +150,7 @@ def _described(point: bytes) -> str:
 
 def _filtered(
     mft: Mft,
+    content: Stream,
     pieces: list[Attribute],
     flags: int,
     point: bytes,
@@ -145,7 +158,7 @@ def _filtered(
     notes: list[str],
 ) -> Stream:
     """The content of a file whose own stream may be a placeholder. Adds to the `notes`."""
-    content, tag = stream_of(mft, pieces), reparse.tag_of(point)
+    tag = reparse.tag_of(point)
     if tag == reparse.WOF:
         return wof_content(mft.device, point, content.size, streams) if content.size else content
     if tag == reparse.APPEXECLINK:

@@ -12,6 +12,7 @@ from gffs.volumes.interface import wide_text
 
 _NAME_LENGTH_AT = layout.FILE_NAME.offsets["file_name_length"]
 _REFERENCE_BITS = 64
+_RESIDENT_HEADER_SIZE = 24
 
 
 class Attribute(NamedTuple):
@@ -130,7 +131,7 @@ def _parse_attributes(
         kind, length, is_non_resident, name_length, name_offset, flags, size, start = fields
         needed = layout.NON_RESIDENT.size if is_non_resident else start + size
         name_end = name_offset + 2 * name_length
-        if not 0 < length <= used - at or needed > length or (name_length and name_end > length):
+        if not 0 < length <= used - at or needed > length:
             raise Malformed(f"the attribute at byte {at} of MFT record {record} does not fit it")
         raw = data[at : at + min(length, proven)]
         if proven < (length if is_non_resident else name_end):
@@ -140,6 +141,10 @@ def _parse_attributes(
         if is_non_resident:
             non_resident = layout.NON_RESIDENT.parse(raw)
             size, start, stop = non_resident.data_size, non_resident.mapping_pairs_offset, length
+        header_size = layout.NON_RESIDENT.size if is_non_resident else _RESIDENT_HEADER_SIZE
+        is_name_misplaced = name_length and not header_size <= name_offset <= name_end <= start
+        if is_name_misplaced or (size and start < header_size):
+            raise Malformed(f"the attribute at byte {at} of MFT record {record} overlaps itself")
         yield Attribute(kind, name, flags, size, non_resident, raw[start:stop], record, at + start)
         at += length
 

@@ -1,5 +1,6 @@
 """A $DATA attribute as a stream: resident, plain, sparse or compressed."""
 
+from collections.abc import Sequence
 from functools import cache, partial
 
 from gffs.volumes.device import Extent, locate
@@ -30,7 +31,29 @@ def compression_unit(mft: Mft, head: Attribute) -> int:
     return 0
 
 
-def stream_of(mft: Mft, pieces: list[Attribute]) -> Stream:
+def stream_of(mft: Mft, pieces: list[Attribute], inode: int) -> Stream:
+    stream = _stream(mft, pieces)
+    if stream.is_embedded or inode < layout.FILE_FIRST_USER:
+        return stream
+
+    def extents() -> Sequence[Extent]:
+        found = stream.extents()
+        if any(mft.system_space.touches(at, at + length) for _, at, length in found):
+            raise Malformed("its run list leads into one of the file system's own files")
+        return found
+
+    return Stream(stream.size, extents, stream.decode, stream.unit)
+
+
+def uninitialized_bytes(pieces: list[Attribute]) -> int:
+    """How many at its end read as zeros, whatever its clusters hold. A sparse file has none."""
+    head = first_piece(pieces)
+    if not head.non_resident or head.flags & layout.ATTR_IS_SPARSE:
+        return 0
+    return max(head.size - head.non_resident.initialized_size, 0)
+
+
+def _stream(mft: Mft, pieces: list[Attribute]) -> Stream:
     head = first_piece(pieces)
     if head.flags & ~_KNOWN_FLAGS and head.size:
         return refused(head.size, Unsupported(_unknown_storage(head.flags)))
