@@ -67,8 +67,8 @@ class Attribute(NamedTuple):
             raise Unsupported(f"it has an attribute of the unknown name index {self.name_index}")
         return _PREFIXES[self.name_index] + name_text(self.suffix)
 
-    def extents(self) -> list[Extent]:
-        if self.hash and not any(self.hash == self._hash(code) for code in "Bb"):
+    def extents(self, check_hash: bool) -> list[Extent]:
+        if check_hash and self.hash and not any(self.hash == self._hash(code) for code in "Bb"):
             raise Malformed(f"the attribute {self.name} fails its hash")
         return [(0, self.at, self.size)] if self.size else []
 

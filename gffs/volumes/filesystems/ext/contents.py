@@ -27,6 +27,8 @@ class Contents:
         self, device: Device, sb: Superblock, groups: BlockGroups, inodes: InodeTables
     ) -> None:
         self._device, self._sb, self._groups, self._inodes = device, sb, groups, inodes
+        self._checks_hashes = not sb.has_checksums
+        """A checksum covers more than the hash of an attribute does."""
         self._counts_only_own_blocks = not (sb.has_ea_inodes or sb.has_clusters)
 
     def of(self, record: Record) -> Stream:
@@ -82,11 +84,9 @@ class Contents:
     def _named(self, owner: Record, attribute: Attribute) -> Iterable[tuple[str, Stream]]:
         if attribute.is_internal:
             return
-        if self._sb.has_checksums:  # they cover more than the hash does
-            attribute = attribute._replace(hash=0)
-        extents = (
-            partial(self._in_inode, owner, attribute) if attribute.inode else attribute.extents
-        )
+        extents = partial(attribute.extents, self._checks_hashes)
+        if attribute.inode:
+            extents = partial(self._in_inode, owner, attribute)
         is_embedded = not attribute.inode and 0 <= attribute.at - owner.at <= len(owner.raw)
         yield attribute.name, Stream(attribute.size, extents, is_embedded=is_embedded)
 
