@@ -10,6 +10,7 @@ from gffs.volumes.filesystems.apple import hfs
 from gffs.volumes.filesystems.iso import volume as iso
 from gffs.volumes.headers import (
     HEADERS_END,
+    SIZE_CHECKING_FORMATS,
     Reading,
     by_spare_headers,
     holds_something,
@@ -200,7 +201,7 @@ def _if_contiguous(blank: Opened, opened: Opened, purpose: Purpose) -> Opened:
 
 
 def _checked_for_size(opened: Opened) -> Opened:
-    if opened.system is None or opened.device is None:
+    if opened.system is None or opened.device is None or opened.format in SIZE_CHECKING_FORMATS:
         return opened
     missing = opened.system.size - opened.device.size
     if missing <= (_RUN_OUT if opened.format is iso.FORMAT else 0):

@@ -27,6 +27,9 @@ FORMATS = (
 DISC_FORMATS = iso.FORMAT, hfs.FORMAT
 """A hybrid disc has both."""
 
+SIZE_CHECKING_FORMATS = ntfs.FORMAT, xfs.FORMAT
+"""Their readers have a caveat of their own for a file system that is larger than its device."""
+
 HEADERS_END = max(each.header[1] for each in FORMATS)
 
 Reading = tuple[Format, Device]

@@ -1,11 +1,11 @@
 """The volumes at the top of a disk. Disks keep remains of earlier tables and file systems."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from gffs.intervals import Intervals
 from gffs.volumes.device import Device
-from gffs.volumes.errors import HoldsNoFiles, Unsupported
+from gffs.volumes.errors import HoldsNoFiles, Unsupported, chain_deferring_errors
 from gffs.volumes.filesystems.iso import volume as iso
 from gffs.volumes.headers import DISC_FORMATS, Reading, State, holds_something, recognise, try_out
 from gffs.volumes.interface import Caveat, Part, Purpose
@@ -51,10 +51,11 @@ class DiskLayout:
                 disc_end = end if reading[0] is iso.FORMAT else 0
         if self.is_volume:
             yield whole
-        yield from self._parts_of_earlier_tables(covered)
+        in_force: Iterable[Part] = ()
         if self.table:
             partitions = [_in_disc(each, disc_end) for each in self.table.partitions]
-            yield from replace(self.table, partitions=partitions).parts()
+            in_force = replace(self.table, partitions=partitions).parts()
+        yield from chain_deferring_errors([in_force, self._parts_of_earlier_tables(covered)])
 
     def _parts_of_member(self, raid: str) -> Iterator[Part]:
         yield Part(_WHOLE_DISK, self.disk, problem=member_problem(raid), kind=raid)
