@@ -157,6 +157,7 @@ class BTree:
             raise Malformed(f"{where} is neither a leaf nor an index")
         require_proven(unproven, table := size - 2 * (count + 1), size)
         offsets = struct.unpack_from(f">{count + 1}H", data, table)[::-1]
+        parse_key = self._parse_key
         blank = [] if self._may_hold_zeros else _blank_sectors(data, offsets[-2])
         records: list[Record] = []
         lost: list[tuple[int, Unreadable]] = []
@@ -164,13 +165,13 @@ class BTree:
             try:
                 if unproven:
                     require_proven(unproven, start, stop)
-                key_length = int.from_bytes(data[start : start + 2])
+                key_length = data[start] << 8 | data[start + 1] if start < table else 0
                 body = start + 2 + key_length + key_length % 2
                 if start < _DESCRIPTOR_SIZE or not body < stop <= table:
                     raise Malformed(f"a record overruns its place in {where}")
                 if blank and any(first < stop and start < end for first, end in blank):
                     raise Malformed(f"{where} has a blank sector")
-                records.append((self._parse_key(data[start:body]), data[body:stop], origin + body))
+                records.append((parse_key(data[start:body]), data[body:stop], origin + body))
             except Unreadable as error:
                 lost.append((len(records), error))
         owners = [record[0][0] for record in records]

@@ -1,5 +1,6 @@
 """The catalog file of HFS+. It follows Apple's TN1150, "Catalog File" and "Hard Links"."""
 
+from codecs import utf_16_be_decode
 from collections.abc import Callable, Iterator, Set
 from contextlib import suppress
 from typing import Annotated, NamedTuple
@@ -196,7 +197,11 @@ def _entry(folder: int, name: str, inode: int, key: int) -> Entry:
 
 
 def _parse_key(raw: bytes) -> Key:
-    parent, length = _KEY.parse(raw)
-    if (stop := _KEY.size + 2 * length) > len(raw):
-        raise Malformed("a name in its catalog file overruns its key")
-    return parent, wide_text(raw[_KEY.size : stop], "utf-16-be")
+    if len(raw) >= _KEY.size:
+        parent, length = _KEY.unpack_from(raw)
+        if len(name := raw[_KEY.size : _KEY.size + 2 * length]) == 2 * length:
+            try:  # `bytes.decode` would look up the codec for each name
+                return parent, utf_16_be_decode(name, "strict", True)[0]
+            except UnicodeDecodeError:
+                return parent, wide_text(name, "utf-16-be")
+    raise Malformed("a name in its catalog file overruns its key")
