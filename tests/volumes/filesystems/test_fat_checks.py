@@ -196,8 +196,9 @@ def test_a_dot_dot_entry_that_names_another_folder_is_noted(data):
     assert ".. entry" in reading.notes["DOCS/SUB"]
 
 
-def test_a_boot_sector_that_shifts_the_clusters_is_refused(data):
-    data[17] ^= 0x10  # sixteen more entries in the root directory
+@pytest.mark.parametrize(("at", "bit"), [(14, 8), (15, 4), (16, 1), (17, 16), (22, 1), (22, 8)])
+def test_a_boot_sector_that_shifts_the_fats_or_the_clusters_is_refused(data, at, bit):
+    data[at] ^= bit
     with pytest.raises(Malformed, match="do not lie where"):
         opened(data)
 

@@ -19,6 +19,8 @@ _FAT16_FROM, _FAT16_FROM_ON_WINDOWS = 4085, 4087  # clusters
 _HAS_SERIAL, _HAS_LABEL = 0x28, 0x29  # in BS_BootSig
 _DIRTY = 0x01  # in BS_Reserved1
 _CLEAN_SHUTDOWN = {16: 0x8000, 32: 0x08000000}  # in FAT[1]
+_FAT_SIGNATURE = b"\xff\xff"  # after the media byte
+_SEARCHED_FOR_FATS = 1 << 20
 
 
 class BootSector(NamedTuple):
@@ -89,6 +91,7 @@ def read_boot(device: Device) -> Boot:
         if is_other and _fits(device, backup) and not _fits(device, boot):
             boot, at = backup, copy
     table, geometry = _layout(device, boot)
+    _check_places_of_fats(device, boot, geometry.fats)
     extended = _EXTENDED.read(device, at + (64 if table.bits == 32 else 36))
     has_flags = extended.BS_BootSig in (_HAS_SERIAL, _HAS_LABEL)
     is_dirty = (has_flags and bool(extended.BS_Reserved1 & _DIRTY)) or _is_marked_dirty(table)
@@ -140,16 +143,30 @@ def _fits(device: Device, boot: BootSector) -> bool:
         table, geometry = _layout(device, boot)
     except (Malformed, Unsupported):
         return False
-
-    def is_fat(at: int) -> bool:
-        return device.peek(at + 1, 2) == b"\xff\xff"
-
     return (
-        all(is_fat(at) or device.is_lost(at, at + 3) for at in geometry.fats)
-        and not is_fat(geometry.fats.stop)
+        all(_may_be_fat(device, at) for at in geometry.fats)
+        and device.peek(geometry.fats.stop + 1, 2) != _FAT_SIGNATURE
         and not (table.bits == 32 and boot.BPB_RootEntCnt)
         and not (table.bits == 32 and isinstance(table.chain(boot.BPB_RootClus).problem, Malformed))
     )
+
+
+def _may_be_fat(device: Device, at: int) -> bool:
+    return device.peek(at + 1, 2) == _FAT_SIGNATURE or device.is_lost(at, at + 3)
+
+
+def _check_places_of_fats(device: Device, boot: BootSector, fats: range) -> None:
+    """Drivers do without a FAT's signature. But if that lies elsewhere, the BPB is wrong."""
+    if all(_may_be_fat(device, at) for at in fats):
+        return
+    signature = bytes([boot.BPB_Media]) + _FAT_SIGNATURE
+    front = device.peek(0, min(2 * fats.stop, _SEARCHED_FOR_FATS))
+    is_elsewhere = any(
+        front.startswith(signature, at) and at not in fats
+        for at in range(0, len(front), boot.BPB_BytsPerSec)
+    )
+    if is_elsewhere or not all(_may_be_fat(device, at) for at in fats[2:]):
+        raise Malformed("its FATs do not lie where its boot sector puts them")
 
 
 def _is_marked_dirty(table: ClusterTable) -> bool:
