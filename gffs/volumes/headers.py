@@ -16,7 +16,7 @@ from gffs.volumes.filesystems.xfs import volume as xfs
 from gffs.volumes.interface import FileSystem, Format
 from gffs.volumes.layers import lvm
 from gffs.volumes.options import VolumeOptions
-from gffs.volumes.signatures import DISC_KINDS, foreign_kinds, swap_kind
+from gffs.volumes.signatures import DISC_KINDS, foreign_kinds, starts_in_system_area, swap_kind
 
 FORMATS = (
     *(lvm.FORMAT, ntfs.FORMAT, exfat.FORMAT, xfs.FORMAT, apfs.FORMAT),
@@ -53,6 +53,8 @@ class Trial(NamedTuple):
 def recognise(device: Device) -> list[Reading]:
     """The formats whose headers it has."""
     found = [(each, device) for each in FORMATS if each.matches(device, each.header[0])]
+    if (iso.FORMAT, device) in found and starts_in_system_area(device.peek):
+        found.remove((iso.FORMAT, device))
     if found and not device.is_lost(*found[0][0].header):
         return found
     for each in FORMATS:

@@ -68,13 +68,21 @@ def has_udf_anchor(read: Read) -> bool:
     return any(tag[:2] == b"\2\0" and tag[12:] == b"\0\1\0\0" for tag in tags)
 
 
+def starts_in_system_area(read: Read) -> bool:
+    """Whether it is a partition in the first sectors of a disc. The descriptors where its own would
+    lie are then the later ones of that disc, and an earlier one comes before them."""
+    return read(_DISC_DESCRIPTORS.start - 2048 + 1, 5) in (b"CD001", b"BEA01")
+
+
 def foreign_kinds(read: Read) -> list[str]:
     kinds = [name for name, at, magic in _MARKS if read(at, len(magic)) == magic]
     hfs = read(1024, 126)
     is_hfs = hfs[:2] == b"BD" and hfs[124:] != b"H+"  # or else it only wraps an HFS+ volume
     if is_hfs and (block := int.from_bytes(hfs[20:24])) and not block % 512:
         kinds.append("HFS")
-    if any(read(at + 1, 4) == b"NSR0" for at in _DISC_DESCRIPTORS):
+    if any(read(at + 1, 4) == b"NSR0" for at in _DISC_DESCRIPTORS) and not starts_in_system_area(
+        read
+    ):
         kinds.append("UDF")
     return list(dict.fromkeys(kinds))
 

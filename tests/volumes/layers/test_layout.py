@@ -180,3 +180,23 @@ def test_a_dynamic_volume_is_read_only_if_it_is_contiguous(label, kind, ntfs, tm
     assert list(alarms(data)) == [f"{name}-rest"]
     data[3 * MIB - SECTOR : 3 * MIB] = bytes(SECTOR)
     assert not trees(data) and "spanned or striped" in alarms(data)[name]
+
+
+def test_a_partition_in_a_disc_s_system_area_is_not_taken_for_the_disc(image):
+    data = bytearray(image("joliet").read_bytes())
+    struct.pack_into(">2s2x3I32x32s8xI", data, 2048, b"PM", 1, 1, 63, b"Apple_partition_map", 3)
+    assert (len(opened(data)[0]), trees(data), alarms(data)) == (2, {"0": "iso9660"}, {})
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["pytsk/tsk_volume_system.raw", "imagemounter/test.mbr", "go-apfs-v2/hfs-apm.img.gz"],
+)
+def test_each_file_system_that_blkid_finds_in_a_partition_of_partx_is_read(name):
+    theirs = []
+    for start in tool("partx", "-g", "-o", "START", path := unpacked(name)).stdout.split():
+        flags = "-p", "-o", "value", "-s", "TYPE", "-O", int(start) * SECTOR
+        if tool("blkid", *flags, path, check=False).stdout:
+            theirs.append(int(start) * SECTOR)
+    ours = opened(path.read_bytes())[0].values()
+    assert theirs and [each.device.extents[0][1] for each in ours if each.system] == sorted(theirs)
