@@ -41,3 +41,11 @@ def test_inodes_times_and_the_label_are_those_of_the_sleuth_kit(name):
         assert ours == tuple(int(rows[path][column]) for column in (2, 7, 8, 10))
     label = re.search(r"Volume Label \(Root Directory\): (.*)", sleuth("fsstat", corpus(name)))[1]
     assert opened(data).label == label.strip()
+
+
+@pytest.mark.parametrize("sector", [1, 1502])
+def test_the_fat_partitions_of_a_disk_have_the_files_that_the_sleuth_kit_recovers(sector, tmp_path):
+    disk = corpus("imagemounter/test.mbr")
+    tool("tsk_recover", "-a", "-o", sector, disk, tmp_path)
+    reading = read_all(disk.read_bytes()[sector * 512 :])
+    assert (reading.files, reading.is_whole) == (files_in(tmp_path), True)
