@@ -121,6 +121,17 @@ def test_dataless_files_and_folders_are_refused():
     assert walked.nodes["/evicted"].content.size == 9
 
 
+def test_a_data_fork_counts_unless_both_the_flag_and_the_attribute_say_compressed():
+    volume = Writer()
+    volume.add(2, "flag", b"text", flags=0x20)
+    volume.add(2, "empty", b"", flags=0x20)
+    leftover = struct.pack("<4sIQ", b"fpmc", 3, 3) + b"\xffold"
+    volume.set_attribute(volume.add(2, "attribute", b"new"), "com.apple.decmpfs", leftover)
+    walked = Walked(volume.finish())
+    assert (walked.files["/flag"], walked.files["/attribute"]) == (b"text", b"new")
+    assert list(walked.problems) == ["/empty"] and walked.nodes["/flag"].notes
+
+
 def test_an_inode_that_no_folder_lists_is_found_and_an_unlinked_one_is_deleted():
     volume = Writer()
     volume.add(2, "lost", b"a", is_listed=False)

@@ -91,7 +91,10 @@ def apply(node: Node, bsd_flags: int, volume: Device) -> Node:
             return node
         if bsd_flags & SF_DATALESS:
             raise Unsupported(DATALESS)
-        raise node.streams_problem or Malformed(f"it is marked as compressed, but has no {DECMPFS}")
+        why = f"it is marked as compressed, but has no {DECMPFS}"
+        if node.streams_problem or not node.content.size:
+            raise node.streams_problem or Malformed(why)
+        return node._replace(notes=[*node.notes, why])
     if not is_flagged:
         if node.content.size:  # the attribute is a leftover, which macOS ignores
             return node
