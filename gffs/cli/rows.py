@@ -81,7 +81,7 @@ def volume_rows(volumes: "Iterable[Volume]") -> Rows:
     for each in volumes:
         label = each.label and f'"{each.label}"'
         about = [each.kind, label, each.size and size_text(each.size), each.problem_text]
-        about += [note for note in each.notes if all(note != gap.text for gap in each.gaps)]
+        about += each.remarks
         yield f"volume {each.name}", ", ".join(map(str, filter(None, about)))
 
 

@@ -54,7 +54,9 @@ class Catalog:
             top = (int(root[0]), int(root[1])) if root else None
             gaps = tuple(Problem(str(text)) for text, is_gap, _ in caveats if is_gap)
             notes = tuple(str(text) for text, _, concerns_files in caveats if concerns_files)
-            about = size, extents, top, bool(is_layer), self._worker.problem(problem), gaps, notes
+            remarks = tuple(str(text) for text, is_gap, _ in caveats if not is_gap)
+            said = self._worker.problem(problem), gaps, notes, remarks
+            about = size, extents, top, bool(is_layer), *said
             found.append(Volume("", str(name), str(kind), str(label) if label else None, *about))
 
         _, problem = self._worker.ask([Word.VOLUMES], take)

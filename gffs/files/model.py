@@ -65,6 +65,8 @@ class Volume:
     """Why files may be missing from it, though it can be read."""
     notes: tuple[str, ...] = ()
     """What is to be said of each of its files."""
+    remarks: tuple[str, ...] = ()
+    """What is to be said of it that is no gap, such as that it has snapshots."""
     lost_names: str | None = None
     """A clause on its incomplete folders, for a summary. A manifest has a row for each."""
 

@@ -5,7 +5,8 @@ import struct
 
 import pytest
 
-from tests.lab import corpus, tool, unpacked
+from tests.lab import corpus, run, tool, unpacked
+from tests.volumes.examiner import Case
 from tests.volumes.filesystems.apfs_writer import (
     BLOCK,
     VOLUME_BLOCK,
@@ -145,10 +146,12 @@ def test_fewer_inodes_than_the_volume_counts_are_a_gap(by_macos):
     assert Walked(by_macos).problems == {"volume": "it counts 15 files and folders, but has 10"}
 
 
-def test_snapshots_are_counted_in_a_note(by_macos):
+def test_extract_says_how_many_snapshots_it_has_not_read(by_macos, tmp_path):
     patch(by_macos, VOLUME_BLOCK, 216, "<Q", 3)
-    ((text, is_gap, _),) = Walked(by_macos).system.caveats
-    assert "3 snapshots" in text and not is_gap
+    (tmp_path / "volume").write_bytes(by_macos)
+    case = Case(tmp_path / "volume", tmp_path)
+    done = run("extract", case.image, case.matrix, tmp_path / "out", code=0)
+    assert "it has 3 snapshots" in done.stdout
 
 
 def test_each_slot_of_the_container_is_read_or_has_its_problem(by_macos):
