@@ -10,5 +10,5 @@ from gffs.errors import missing_extra
 
 
 def require_parser(what: str = "--files") -> None:
-    if find_spec("pyfsapfs") is None:
+    if find_spec("google_crc32c") is None:
         raise missing_extra(what, "files")

@@ -1,6 +1,5 @@
 """The bytes of a disk or a volume as a parser gets them: proven, or not at all."""
 
-import io
 import struct
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
@@ -8,7 +7,7 @@ from typing import Any, Protocol
 
 from gffs.intervals import Interval, Intervals
 from gffs.lru import Lru
-from gffs.volumes.errors import Malformed, Unproven, Unreadable
+from gffs.volumes.errors import Malformed, Unproven
 
 Extent = tuple[int, int, int]
 """A position in a stream or a volume, the position beneath that holds it, and a length."""
@@ -229,41 +228,3 @@ class _WithSpare:
         lost_in_copy = Intervals.of(self._copy.salvage(first, end - first)[1])
         units = Intervals.of(lost).units(self._unit) - lost_in_copy.units(self._unit)
         return units.scaled(self._unit, first).cut(start, stop)
-
-
-class DeviceFile(io.RawIOBase):
-    """A device as a file object, for a library that takes one.
-
-    A C library turns an exception into its own, or swallows it. So call `check` after each use,
-    whether that failed or not.
-    """
-
-    def __init__(self, device: Device) -> None:
-        self._device = device
-        self._position = 0
-        self._failure: Unreadable | None = None
-
-    def check(self) -> None:
-        """Raises if a read has failed since the last check."""
-        failure, self._failure = self._failure, None
-        if failure:
-            raise failure
-
-    def read(self, size: int = -1) -> bytes:
-        rest = self._device.size - self._position
-        if (size := rest if size < 0 else min(size, rest)) <= 0:
-            return b""
-        try:
-            data = self._device.read(self._position, size)
-        except Unreadable as error:
-            self._failure = self._failure or error
-            raise
-        self._position += size
-        return data
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._device.size)[whence]
-        return self._position
-
-    def tell(self) -> int:
-        return self._position

@@ -139,6 +139,6 @@ def test_thousands_of_runs_are_each_placed(case):
 
 
 def test_a_missing_parser_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyfsapfs", None)
+    monkeypatch.setitem(sys.modules, "google_crc32c", None)
     with pytest.raises(gffs.InputError, match=r"gffs\[files\]"):
         require_parser()
