@@ -149,6 +149,7 @@ class Device:
         return Device(self.storage, self.beneath(extents), size)
 
     def slice(self, offset: int, size: int) -> "Device":
+        offset = min(offset, self.size)
         size = max(0, min(size, self.size - offset))
         return self.part([(0, offset, size)], size)
 

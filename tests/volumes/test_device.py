@@ -42,3 +42,7 @@ def test_a_device_tells_what_depends_on_what(places):
     own = device.depending_on(intervals(places))
     assert set(own.numbers()) == {n for n, at in enumerate(SOURCES) if at in places}
     assert set(device.all_sources(own).numbers()) == places & set(SOURCES)
+
+
+def test_a_slice_that_starts_past_the_end_is_empty():
+    assert Device(Memory(STORED), [(0, 0, 96)], 96).slice(200, 10).size == 0

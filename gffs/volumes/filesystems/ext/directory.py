@@ -87,7 +87,8 @@ class DirectoryBlock:
             if rec_len % 4 or not _NAME + (name_len if inode else 0) <= rec_len <= size - at:
                 raise self._invalid_entry(at, "rec_len")
             name = data[name_at : name_at + name_len]
-            if inode and (not name or (is_plain and 0 in name)):
+            is_cut = is_plain and 0 in name and self._is_blank(name_at + name_len - 1)
+            if inode and (not name or is_cut):
                 raise self._invalid_entry(at, "name")
             yield at, inode, rec_len, name
             at += rec_len
@@ -102,7 +103,7 @@ class DirectoryBlock:
             if ROOT_INO < inode <= self._last_inode and file_type < _FT_MAX:
                 chain, found = self._chain(at), False
                 try:
-                    found = b"/" not in next(chain)[3]
+                    found = not {0, ord("/")}.intersection(next(chain)[3])
                     next(chain, None)
                 except Unproven:
                     pass
