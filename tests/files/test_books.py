@@ -99,3 +99,11 @@ def test_the_summary_of_a_mount_tells_of_a_folder_with_a_blank_sector(tmp_path):
     finally:
         tool("fusermount3", "-uz", case.folder)
     assert "the folder docs is incomplete" in volume["problem"]
+
+
+def test_the_files_of_a_folder_whose_inode_fails_its_checksum_are_orphans(tmp_path):
+    made = disks.ext(tmp_path / "made.img", commands=["sif docs/deep/down checksum 1"])
+    out, rows = extracted(copied(made, tmp_path), code=1)
+    assert rows["0/docs/deep/down"]["status"] == "unreadable"
+    (orphan,) = (out / "0/$OrphanFiles").iterdir()
+    assert orphan.read_bytes() == FILES["docs/deep/down/secret.bin"]

@@ -53,6 +53,8 @@ class Ledger:
                         self._exclusive.extend(array("q", (at, at + length, entry.inode, owner)))
                     else:
                         self._shared.extend(array("q", (at, at + length)))
+            if footprint.folder is not None:
+                self._system.node(entry.key)  # if no tree can enter it, its files are orphans
             return footprint.folder
         return None
 
