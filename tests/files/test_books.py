@@ -32,7 +32,7 @@ def test_a_folder_that_none_lists_is_an_orphan_with_all_below_it(tmp_path):
         [FILES["tiny.txt"], FILES["docs/deep/down/secret.bin"]]
     )
     assert any(path.endswith("/down/secret.bin") for path in orphans)
-    assert any("no folder lists it" in row["note"] for row in orphans.values())
+    assert all("no folder lists it" in row["note"] for row in orphans.values())
     with case.mounted("--files"):
         for path in orphans:
             assert (case.folder / "files" / path).read_bytes() == (out / path).read_bytes()

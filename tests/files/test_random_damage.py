@@ -87,7 +87,7 @@ def test_damage_after_sealing_never_gives_another_byte_or_passes_for_complete(so
         if row["path"] in expected:
             assert row["sha256"] == expected[row["path"]], row["path"]
         else:
-            assert "no folder lists it" in row["note"] or "$OrphanFiles" in row["path"], row
+            assert "no folder lists it" in row["note"], row
             assert row["sha256"] in expected.values(), row
     assert not is_whole or contents(rows) == contents(original)
 

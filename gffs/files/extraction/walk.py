@@ -38,6 +38,8 @@ class _Place(NamedTuple):
     parent: "_Place | None"
     is_linked: bool
     """It or a folder above it has hard links, as in the backups of Time Machine."""
+    notes: tuple[str, ...] = ()
+    """On its name and those above it. A folder has no row, so its files carry them."""
 
     def lies_within_itself(self) -> bool:
         above = self.parent
@@ -120,7 +122,7 @@ class Walk:
         waiting, entered = [_Place(top, root, None, is_linked=False)], Counter[int | None]()
         yield from self._with_streams(top, root, bool(self._wanted(top)))
         while waiting:
-            words, folder, parent, is_linked = place = waiting.pop()
+            words, folder, parent, is_linked, notes = place = waiting.pop()
             entered[folder.folder] += 1
             allowed = _MOST_NAMES_OF_A_FOLDER if is_linked and not place.lies_within_itself() else 1
             if entered[folder.folder] > allowed:
@@ -140,9 +142,12 @@ class Walk:
                 if isinstance(file, Problem):
                     yield self._lost(path, name, file, "")
                 elif (is_wanted := bool(self._wanted(path))) or file.folder is not None:
-                    yield from self._with_streams(path, file, is_wanted)
+                    noted = file._replace(notes=(*file.notes, *notes)) if notes else file
+                    yield from self._with_streams(path, noted, is_wanted)
                     if file.folder is not None:
-                        waiting.append(_Place(path, file, place, is_linked or file.links > 1))
+                        own = (f"of its folder {safe}: {name.note}",) if name.note else ()
+                        has_links = is_linked or file.links > 1
+                        waiting.append(_Place(path, file, place, has_links, notes + own))
 
     def _with_streams(self, words: list[str], file: File, is_wanted: bool) -> Iterator[Found]:
         path = "/".join(words)
