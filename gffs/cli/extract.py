@@ -14,6 +14,8 @@ from gffs.text import counted, size_text
 from gffs.view.view import View
 from gffs.volumes.options import VolumeOptions
 
+_NOT_BALANCED = "the check that no other file claims the same space; name a folder to include it"
+
 
 @click.command()
 @click.argument("image")
@@ -69,7 +71,12 @@ def command(
     if evidence.matrix.unacquired and not refuse_unacquired:
         warn("some sectors were never acquired; the manifest notes the files with filler")
     manifest, seal = f"{folder.rstrip('/')}/{MANIFEST}", evidence.matrix.seal
-    document = {"folder": folder, "manifest": manifest, "seal": seal, "counts": dict(done.counts)}
+    document: dict[str, object] = {
+        "folder": folder,
+        "manifest": manifest,
+        "seal": seal,
+        "counts": dict(done.counts),
+    }
     whole = counted(done.counts["proven"] + done.counts["healed"], "whole file")
     rows = [
         *volume_rows(done.volumes),
@@ -78,6 +85,9 @@ def command(
         ("seal", seal),
         trust_row(evidence.standing.authenticated_by),
     ]
+    if not done.is_balanced:
+        rows.insert(len(done.volumes), ("skipped", _NOT_BALANCED))
+    document["books_balanced"] = done.is_balanced
     rest = "." if done.is_whole else ", but NOT all came out whole; see the manifest."
     headline = f"Extracted {whole} ({size_text(done.bytes)}) into {folder}{rest}"
     console.show(format_, document | {"volumes": volume_document(done.volumes)}, headline, rows)

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from tests.lab import SECTOR, result, tool
+from tests.lab import SECTOR, result, run, tool
 from tests.volumes import disks
 from tests.volumes.disks import FILES
 from tests.volumes.trees import copied, manifest
@@ -62,6 +62,7 @@ def test_a_file_whose_pointer_has_gone_astray_is_not_proven(into, tmp_path):
     out, rows = extracted(case, code=1)
     assert rows["0/tiny.txt"]["status"] == "unreadable" and not (out / "0/tiny.txt").exists()
     assert rows["0/docs/letter.txt"]["status"] == "proven"
+    assert ";" not in rows["0/tiny.txt"]["note"]
     with case.mounted("--files"), pytest.raises(OSError, match="Input/output"):
         (case.folder / "files/0/tiny.txt").read_bytes()
 
@@ -107,3 +108,10 @@ def test_the_files_of_a_folder_whose_inode_fails_its_checksum_are_orphans(tmp_pa
     assert rows["0/docs/deep/down"]["status"] == "unreadable"
     (orphan,) = (out / "0/$OrphanFiles").iterdir()
     assert orphan.read_bytes() == FILES["docs/deep/down/secret.bin"]
+
+
+@pytest.mark.parametrize(("path", "is_balanced"), [("/tiny.txt", False), ("/docs", True)])
+def test_an_extraction_says_whether_the_books_were_balanced(path, is_balanced, tmp_path):
+    words = "extract", *ext2(tmp_path).paths, tmp_path / "out", "--force", "--path", path
+    assert result(*words)["books_balanced"] is is_balanced
+    assert ("claims the same space" in run(*words).stdout) is not is_balanced

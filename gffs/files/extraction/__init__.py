@@ -39,6 +39,7 @@ def _balance_books(catalog: Catalog, paths: Sequence[str], writer: Writer) -> No
     """It walks whole volumes, which is spared where each path is that of one file that exists."""
     walk = Walk(catalog, paths)
     is_needed = not paths or any(walk.wants_a_folder for _ in walk) or bool(walk.unmatched)
+    writer.result.is_balanced = is_needed
 
     def meets_damage() -> bool:
         volumes = filter(walk.is_asked_for, list(catalog.volumes.values()))

@@ -43,6 +43,8 @@ class Extracted:
     counts: Counter[str] = field(default_factory=Counter)
     bytes: int = 0
     volumes: Sequence[Volume] = ()
+    is_balanced: bool = True
+    """The books of the volumes were balanced, which `--path` of single files skips."""
 
     @property
     def is_whole(self) -> bool:
@@ -139,7 +141,12 @@ class Writer:
         return Row(
             *(csv_cell(found.path), inode, file.size, modified, accessed, changed, created),
             *(digest, status, kind, csv_cell(place) if place != found.path else ""),
-            *(csv_cell("; ".join([*notes, *file.notes])), owner, group, file.mode_text),
+            *(
+                csv_cell("; ".join(dict.fromkeys([*notes, *file.notes]))),
+                owner,
+                group,
+                file.mode_text,
+            ),
         )
 
     def _file(self, found: Found, file: File) -> tuple[str, str, str, str]:
