@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from gffs.view.view import View
-from gffs.volumes.device import Extent
+from gffs.volumes.extents import Extent
 
 _FILLS = (0x00, 0xFF)  # erased flash memory reads as ones
 

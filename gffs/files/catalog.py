@@ -14,7 +14,7 @@ from gffs.files.worker.feeds import ViewFeed
 from gffs.files.worker.protocol import Word
 from gffs.files.zones import to_utc
 from gffs.view.view import View
-from gffs.volumes.device import Extent
+from gffs.volumes.extents import Extent
 from gffs.volumes.interface import NO_LOCAL_TIMES, NO_TIMES, ORPHANS
 from gffs.volumes.options import VolumeOptions
 

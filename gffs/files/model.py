@@ -2,14 +2,14 @@
 
 import stat
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
 from gffs.files.names import marked, safe_name
 from gffs.text import exact_time_text
-from gffs.volumes.device import Extent, locate
+from gffs.volumes.extents import Extent
 from gffs.volumes.interface import NO_LOCAL_TIMES, Times
 
 SPECIAL_TYPES = {
@@ -153,16 +153,3 @@ class Listing:
             self.names[chosen] = name._replace(original=original)
         self._waiting = []
         return self
-
-
-def pieces_of(
-    extents: Sequence[Extent], start: int, stop: int
-) -> Iterator[tuple[int, int | None, int]]:
-    """Covers the range: a position in the file, that in the image or None for a hole, a length."""
-    for offset, at, length in locate(extents, start, stop):
-        if start < offset:
-            yield start, None, offset - start
-        yield offset, at, length
-        start = offset + length
-    if start < stop:
-        yield start, None, stop - start

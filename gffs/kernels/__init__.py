@@ -48,6 +48,8 @@ class Kernel(NamedTuple):
     peel_order: Callable[[memoryview, int, memoryview, memoryview], int]
     peel_values: Callable[[memoryview, int, memoryview, int, memoryview, memoryview], None]
     cache: Callable[[int, int, int], Cache]
+    xor_tweaks: Callable[[memoryview, int, bytes], None]
+    undiffuse: Callable[[memoryview, int], None]
 
 
 def available() -> tuple[str, ...]:
@@ -58,7 +60,8 @@ def available() -> tuple[str, ...]:
 def twin(algorithm: str = "sha256") -> Kernel:
     hashes = partial(twins.hash_pieces, algorithm), partial(twins.hash_cells, algorithm)
     peeling = twins.peel_order, twins.peel_values
-    return Kernel(TWIN, *hashes, twins.zigzag, twins.xor_runs, *peeling, twins.Cache)
+    ciphers = twins.xor_tweaks, twins.undiffuse
+    return Kernel(TWIN, *hashes, twins.zigzag, twins.xor_runs, *peeling, twins.Cache, *ciphers)
 
 
 def named(name: str) -> Kernel:
@@ -66,7 +69,10 @@ def named(name: str) -> Kernel:
         return twin()
     hashes = partial(_native.hash_pieces, name), partial(_native.hash_cells, name)
     peeling = _native.peel_order, _native.peel_values
-    return Kernel(name, *hashes, _native.zigzag, _native.xor_runs, *peeling, _native.Cache)
+    ciphers = _native.xor_tweaks, _native.undiffuse
+    return Kernel(
+        name, *hashes, _native.zigzag, _native.xor_runs, *peeling, _native.Cache, *ciphers
+    )
 
 
 def _answers(kernel: Kernel) -> bytes:
@@ -84,7 +90,10 @@ def _answers(kernel: Kernel) -> bytes:
     kernel.hash_cells(data[: 370 * 32], 32, members, starts, memoryview(cells))
     shards = bytearray(data[: 3 * 5 * 32])
     kernel.zigzag(memoryview(shards), 32, bytes([3, 1, 0]))
-    return bytes(out + cells + shards) + _peeling_answers(kernel, data)
+    sectors = bytearray(data[:128])
+    kernel.xor_tweaks(memoryview(sectors), 64, bytes(data[200:232]))
+    kernel.undiffuse(memoryview(sectors), 64)
+    return bytes(out + cells + shards + sectors) + _peeling_answers(kernel, data)
 
 
 def _peeling_answers(kernel: Kernel, data: memoryview) -> bytes:

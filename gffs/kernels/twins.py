@@ -1,6 +1,7 @@
 """Readable Python twins of the C kernels. The headers in `c/` hold the contracts."""
 
 import hashlib
+import struct
 import threading
 from array import array
 from itertools import accumulate, pairwise
@@ -135,6 +136,35 @@ def peel_values(
         values[step * width :][:width] = value
         for other in rows[unknown]:
             _xor(parity, other * width, int.from_bytes(value), width)
+
+
+def xor_tweaks(data: memoryview, sector: int, tweaks: bytes) -> None:
+    _require(sector > 0 and not sector % 16 and data.nbytes * 16 == len(tweaks) * sector)
+    _require(not len(tweaks) % 16)
+    data = _flat(data)
+    for number, start in enumerate(range(0, len(data), sector)):
+        tweak, mask = int.from_bytes(tweaks[16 * number : 16 * number + 16], "little"), 0
+        for shift in range(0, 8 * sector, 128):
+            mask |= tweak << shift
+            tweak <<= 1
+            if tweak >> 128:
+                tweak ^= 1 << 128 | 0x87
+        masked = int.from_bytes(data[start : start + sector], "little") ^ mask
+        data[start : start + sector] = masked.to_bytes(sector, "little")
+
+
+def undiffuse(data: memoryview, sector: int) -> None:
+    _require(32 <= sector <= 4096 and not sector & (sector - 1) and not data.nbytes % sector)
+    count = sector // 4
+    layout = struct.Struct(f"<{count}I")
+    for start in range(0, data.nbytes, sector):
+        words = list(layout.unpack_from(data, start))
+        for cycles, near, far, turns in (3, 2, 5, (0, 10, 0, 25)), (5, -2, -5, (9, 0, 13, 0)):
+            for i in list(range(count)) * cycles:
+                word, turn = words[(i + far) % count], turns[i % 4]
+                turned = word << turn | word >> (32 - turn)
+                words[i] = (words[i] + (words[(i + near) % count] ^ turned)) & 0xFFFFFFFF
+        layout.pack_into(data, start, *words)
 
 
 class Cache:

@@ -11,11 +11,11 @@ from gffs.audit.access import Reader
 from gffs.errors import os_error
 from gffs.files.catalog import BATCH, Catalog
 from gffs.files.lookup import PathLookup
-from gffs.files.model import SPECIAL_TYPES, Area, Failure, File, Volume, pieces_of
+from gffs.files.model import SPECIAL_TYPES, Area, Failure, File, Volume
 from gffs.files.names import safe_target
 from gffs.intervals import Intervals
 from gffs.mount.image_reads import ImageReads
-from gffs.volumes.device import Extent
+from gffs.volumes.extents import Extent, pieces_of
 from gffs.volumes.options import VolumeOptions
 
 VOLUMES = "volumes"

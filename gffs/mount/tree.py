@@ -157,7 +157,7 @@ class Tree:
             for file in self._in_use[stem][int(number) :][:1]:
                 return os.fsencode(file)
         if path == "/" and name == OPTIONS_ATTRIBUTE and self.files:
-            return json.dumps(vars(self.files.catalog.options)).encode()
+            return json.dumps(self.files.catalog.options.without_keys()).encode()
         trees = self._trees_of(path) if name.startswith(_PREFIX) else None
         if trees and (value := trees.extended_attributes(path).get(name.removeprefix(_PREFIX))):
             return value().encode(errors="surrogateescape")

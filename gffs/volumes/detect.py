@@ -13,6 +13,7 @@ from gffs.volumes.headers import (
     SIZE_CHECKING_FORMATS,
     Reading,
     by_spare_headers,
+    encrypted_format,
     holds_something,
     is_hybrid_disc,
     recognise,
@@ -21,7 +22,7 @@ from gffs.volumes.headers import (
 from gffs.volumes.interface import Caveat, FileSystem, Format, Layer, Part, Purpose
 from gffs.volumes.layers.tables import find_nested_table
 from gffs.volumes.layout import read_layout
-from gffs.volumes.members import end_of_contiguous_ntfs, find_member, member_problem
+from gffs.volumes.members import end_of_contiguous_ntfs, find_member, open_member
 from gffs.volumes.options import VolumeOptions
 from gffs.volumes.signatures import (
     enclosing_kind,
@@ -135,7 +136,9 @@ def _open(parent: Opened | None, part: Part, options: VolumeOptions) -> Opened:
     if len(path) > _DEEPEST:
         return replace(blank, problem=Unsupported(f"it lies under over {_DEEPEST} other volumes"))
     if (member := find_member(device)) and not member.is_plain:
-        return replace(blank, kind=member.kind, problem=member_problem(member.kind))
+        return _open_layer(replace(blank, kind=member.kind), partial(open_member, device, member))
+    if encrypted := encrypted_format(device):
+        return _open_as(blank, encrypted, device, options)
     if kind := enclosing_kind(device.peek):
         return replace(blank, kind=kind, problem=_foreign(kind))
     opened = _open_content(blank, device, part, options)
@@ -222,7 +225,7 @@ def _open_as(blank: Opened, format_: Format, device: Device, options: VolumeOpti
     if format_.open:
         return _open_system(blank, partial(format_.open, device, options))
     assert format_.split
-    return _open_layer(blank, partial(format_.split, device))
+    return _open_layer(blank, partial(format_.split, device, options))
 
 
 def _open_system(blank: Opened, open_: Callable[[], FileSystem]) -> Opened:

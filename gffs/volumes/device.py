@@ -1,56 +1,22 @@
 """The bytes of a disk or a volume as a parser gets them: proven, or not at all."""
 
 import struct
-from bisect import bisect_right
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from gffs.intervals import Interval, Intervals
 from gffs.lru import Lru
-from gffs.volumes.errors import Malformed, Unproven
+from gffs.volumes.ciphers import Cipher
+from gffs.volumes.decryption import DecryptedStorage, Decryption, widened
+from gffs.volumes.errors import Malformed, Unproven, Unsupported
+from gffs.volumes.extents import Extent, Fill, Salvaged, Storage, locate, pieces_of
 
-Extent = tuple[int, int, int]
-"""A position in a stream or a volume, the position beneath that holds it, and a length."""
-
-Salvaged = tuple[bytes, list[Interval]]
-"""Bytes, and the parts of them that are zeros because they are unproven."""
-
-Fill = Callable[[int, int], Salvaged]
-"""Reads from an offset, for a length that lies within the disk."""
-
-
-def locate(extents: Sequence[Extent], start: int, stop: int) -> list[Extent]:
-    """The pieces of sorted extents that hold the positions from `start` to `stop`."""
-    found = []
-    for number in range(max(bisect_right(extents, (start + 1,)) - 1, 0), len(extents)):
-        offset, at, length = extents[number]
-        if offset >= stop:
-            break
-        low, high = max(offset, start), min(offset + length, stop)
-        if low < high:
-            found.append((low, at + low - offset, high - low))
-    return found
-
-
-def append_extent(extents: list[Extent], offset: int, at: int, length: int) -> None:
-    """Joins it to the last one if it follows that in both places."""
-    if extents:
-        last_offset, last_at, last_length = extents[-1]
-        if last_offset + last_length == offset and last_at + last_length == at:
-            extents[-1] = last_offset, last_at, last_length + length
-            return
-    extents.append((offset, at, length))
+_NOWHERE = Intervals()
 
 
 def require_proven(lost: list[Interval], start: int, stop: int) -> None:
     if any(first < stop and start < end for first, end in lost):
         raise Unproven
-
-
-class Storage(Protocol):
-    """What lies beneath a device."""
-
-    def salvage(self, offset: int, length: int, /) -> Salvaged: ...
 
 
 class BlockCache:
@@ -100,12 +66,26 @@ class Device:
 
     What no extent covers reads as zeros. A parser that only calls `read` computes its answers from
     proven bytes alone, so they are the answers that the sealed image gives.
+
+    Plain text has the positions of its ciphertext, so the extents of an unlocked volume lead to the
+    image like any others. Its storage applies the `decryptions` to what lies there.
     """
 
-    def __init__(self, storage: Storage, extents: Sequence[Extent], size: int) -> None:
+    def __init__(
+        self,
+        storage: Storage,
+        extents: Sequence[Extent],
+        size: int,
+        decryptions: tuple[Decryption, ...] = (),
+        zeros: Intervals = _NOWHERE,
+    ) -> None:
         self.storage = storage
         self.extents = extents
         self.size = size
+        self.decryptions = decryptions
+        """The one nearest to the image comes first."""
+        self.zeros = zeros
+        """The gaps between its extents that are zeros by definition. Any other gap is missing."""
         is_plain = len(extents) == 1 and extents[0][0] == 0 and extents[0][2] >= size
         self._origin = extents[0][1] if is_plain else None
 
@@ -135,18 +115,43 @@ class Device:
         return bytes(data), lost
 
     def peek(self, offset: int, length: int) -> bytes:
-        """For magic numbers: zeros stand for what is unproven or outside."""
+        """For magic numbers: zeros stand for what is unproven, refused or outside."""
         if not 0 <= offset < self.size:
             return bytes(length)
-        return self.salvage(offset, min(length, self.size - offset))[0].ljust(length, b"\0")
+        try:
+            return self.salvage(offset, min(length, self.size - offset))[0].ljust(length, b"\0")
+        except Unsupported:
+            return bytes(length)
 
     def is_lost(self, start: int, stop: int) -> bool:
         stop = min(stop, self.size)
-        return 0 <= start < stop and bool(self.salvage(start, stop - start)[1])
+        try:
+            return 0 <= start < stop and bool(self.salvage(start, stop - start)[1])
+        except Unsupported:
+            return False
 
-    def part(self, extents: Iterable[Extent], size: int) -> "Device":
+    def part(self, extents: Iterable[Extent], size: int, zeros: Intervals = _NOWHERE) -> "Device":
         """A volume within this one. Its extents are those of the same storage."""
-        return Device(self.storage, self.beneath(extents), size)
+        extents = list(extents)
+        if self.zeros:
+            zeros |= Device(self, extents, size).depending_on(self.zeros)
+        return Device(self.storage, self.beneath(extents), size, self.decryptions, zeros)
+
+    def with_storage(self, storage: Storage) -> "Device":
+        """For a storage that wraps this one's."""
+        return Device(storage, self.extents, self.size, self.decryptions, self.zeros)
+
+    def decryption(
+        self, cipher: Cipher, runs: Iterable[Extent], unknown: Intervals = _NOWHERE
+    ) -> Decryption:
+        """Each run has the position from which the IVs count, its place in this device, and its
+        length. What is in no run is not encrypted. Of `unknown`, nobody can tell whether it is."""
+        return Decryption.of(cipher, self.beneath(runs), self.all_sources(unknown))
+
+    def decrypted(self, decryption: Decryption) -> "Device":
+        """The same device, with plain text in the place of its ciphertext."""
+        storage, stack = DecryptedStorage(self.storage, decryption), (*self.decryptions, decryption)
+        return Device(storage, self.extents, self.size, stack, self.zeros)
 
     def slice(self, offset: int, size: int) -> "Device":
         offset = min(offset, self.size)
@@ -164,22 +169,30 @@ class Device:
                 continue
             pieces = locate(self.extents, at, at + length)
             if sum(count for _, _, count in pieces) != length:
-                raise Malformed("it lies in a part of its volume that is not on this disk")
+                self._require_zeros_in_gaps(at, at + length)
             found += [(offset + start - at, place, count) for start, place, count in pieces]
         return found
+
+    def _require_zeros_in_gaps(self, start: int, stop: int) -> None:
+        for first, at, length in pieces_of(self.extents, start, stop):
+            gap = first, first + length
+            if at is None and self.zeros.within(*gap) != [gap]:
+                raise Malformed("it lies in a part of its volume that is not on this disk")
 
     def sources(self, start: int, stop: int) -> list[Interval]:
         """The ranges of the storage on which a range of this device depends."""
         pieces = locate(self.extents, start, min(stop, self.size))
-        return [(at, at + length) for _, at, length in pieces]
+        places = [(at, at + length) for _, at, length in pieces]
+        return list(widened(Intervals.of(places), self.decryptions)) if self.decryptions else places
 
     def all_sources(self, places: Intervals) -> Intervals:
         if self._origin is not None:
-            return places.cut(0, self.size).scaled(1, self._origin)
+            return widened(places.cut(0, self.size).scaled(1, self._origin), self.decryptions)
         return Intervals.of(each for place in places for each in self.sources(*place))
 
     def depending_on(self, sources: Intervals) -> Intervals:
         """The ranges of this device that depend on these ranges of the storage."""
+        sources = widened(sources, self.decryptions)
         if self._origin is not None:
             return sources.scaled(1, -self._origin).cut(0, self.size)
         return Intervals.of(
@@ -198,7 +211,7 @@ class Device:
         if not (0 <= start < stop <= self.size and 0 <= spare <= self.size - (stop - start)):
             return self
         original, copy = self.slice(start, stop - start), self.slice(spare, stop - start)
-        return Device(_WithSpare(original, copy, unit), self.extents, self.size)
+        return self.with_storage(_WithSpare(original, copy, unit))
 
 
 class _WithSpare:

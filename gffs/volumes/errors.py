@@ -33,6 +33,10 @@ class HoldsNoFiles(Unsupported):
     """It is a volume that holds none by its nature, such as swap."""
 
 
+class Locked(Unsupported):
+    """It is encrypted, and no key that was given fits. `Keyring.refusal` words it."""
+
+
 def chain_deferring_errors(parts: Iterable[Iterable[T]]) -> Iterator[T]:
     """Yields all that each part gives, and only then raises for the first that was unreadable."""
     first: Unreadable | None = None

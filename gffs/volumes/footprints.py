@@ -9,8 +9,8 @@ from enum import Enum, auto
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import Extent
 from gffs.volumes.errors import Unreadable
+from gffs.volumes.extents import Extent
 from gffs.volumes.interface import Entry, FileSystem
 
 

@@ -5,8 +5,9 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from gffs.intervals import Interval
-from gffs.volumes.device import Device, Salvaged
+from gffs.volumes.device import Device
 from gffs.volumes.errors import HoldsNoFiles, Malformed, Unreadable, parsing
+from gffs.volumes.extents import Salvaged
 from gffs.volumes.filesystems.apple import apfs, hfs
 from gffs.volumes.filesystems.ext import recovery as ext
 from gffs.volumes.filesystems.fat import exfat, fat
@@ -15,6 +16,8 @@ from gffs.volumes.filesystems.ntfs import volume as ntfs
 from gffs.volumes.filesystems.xfs import volume as xfs
 from gffs.volumes.interface import FileSystem, Format
 from gffs.volumes.layers import lvm
+from gffs.volumes.layers.bitlocker import volume as bitlocker
+from gffs.volumes.layers.luks import volume as luks
 from gffs.volumes.options import VolumeOptions
 from gffs.volumes.signatures import DISC_KINDS, foreign_kinds, starts_in_system_area, swap_kind
 
@@ -23,6 +26,9 @@ FORMATS = (
     *(fat.FORMAT, ext.FORMAT, iso.FORMAT, hfs.FORMAT),
 )
 """Where several are equally sound, the first is the one that a volume is read as."""
+
+ENCRYPTED_FORMATS = luks.FORMAT, bitlocker.FORMAT
+"""They outrank the header of any file system, which is then a decoy or an earlier one's."""
 
 DISC_FORMATS = iso.FORMAT, hfs.FORMAT
 """A hybrid disc has both."""
@@ -63,6 +69,16 @@ def recognise(device: Device) -> list[Reading]:
             if not _has_foreign_header(device):  # or else the copy is an earlier file system's
                 return [(each, device.with_spare(each.header, copy, stop - start))]
     return found
+
+
+def encrypted_format(device: Device) -> Format | None:
+    """Its reader is given the device as it is, and turns to the copies of its header by itself."""
+    for each in ENCRYPTED_FORMATS:
+        if each.matches(device, each.header[0]):
+            return each
+    if device.is_lost(0, 512) or not recognise(device):
+        return next((each for each in ENCRYPTED_FORMATS if any(each.header_copies(device))), None)
+    return None
 
 
 def holds_something(device: Device) -> bool:
@@ -107,7 +123,7 @@ def try_out(format_: Format, device: Device) -> Trial:
     try:
         with parsing():
             if format_.split:
-                has_names = any(format_.split(device).parts())
+                has_names = any(format_.split(device, VolumeOptions()).parts())
             else:
                 assert format_.open
                 system = format_.open(device, VolumeOptions())
@@ -125,8 +141,7 @@ def by_spare_headers(device: Device, formats: tuple[Format, ...] = FORMATS) -> I
     """For a header that was sealed wiped or invalid: the readings that its copies give."""
     for each in formats:
         for copy in _copies(each, device):
-            storage = _WithReplacedHeader(device, each.header, copy)
-            reading = each, Device(storage, device.extents, device.size)
+            reading = each, device.with_storage(_WithReplacedHeader(device, each.header, copy))
             if (trial := try_out(*reading)).system and trial.state:
                 yield reading
 

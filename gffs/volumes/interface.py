@@ -11,8 +11,10 @@ from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import Device, Extent
+from gffs.volumes.decryption import Decryption
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Unreadable
+from gffs.volumes.extents import Extent
 from gffs.volumes.options import VolumeOptions
 
 Times = tuple[int | None, int | None, int | None, int | None]
@@ -50,6 +52,8 @@ class Stream(NamedTuple):
     unit: int = 0
     is_embedded: bool = False
     """It lies within the file's own record, so deleting the file has not freed its space."""
+    decryption: Callable[[], Decryption] | None = None
+    """If its file system encrypts it apart from other streams. `decode` gives plain text anyway."""
 
 
 EMPTY = Stream(0, tuple)
@@ -220,7 +224,7 @@ class Format:
     matches: Callable[[Device, int], bool]
     """Whether its header, or a copy of it, lies at that position. It uses `Device.peek`."""
     open: Callable[[Device, VolumeOptions], FileSystem] | None = None
-    split: Callable[[Device], Layer] | None = None
+    split: Callable[[Device, VolumeOptions], Layer] | None = None
     header_copies: Callable[[Device], Iterable[int]] = _no_copies
     owns_first_sector: bool = False
     """What looks like a partition table in that sector is then its boot code."""

@@ -7,6 +7,7 @@ from gffs.intervals import Intervals
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Unreadable, Unsupported, parsing
 from gffs.volumes.headers import holds_something, recognise, try_out
+from gffs.volumes.interface import Layer
 from gffs.volumes.layers.firmware_raid import find_firmware_member
 from gffs.volumes.layers.md import Member, find_md_member
 from gffs.volumes.layers.tables import find_tables
@@ -27,6 +28,10 @@ def find_member(device: Device, is_whole_disk: bool = False) -> Member | None:
 
 def member_problem(kind: str) -> Unreadable:
     return Unsupported(f"it is a member of an array ({kind}), which gffs cannot read")
+
+
+def open_member(device: Device, member: Member) -> Layer:
+    raise member_problem(member.kind)
 
 
 def _in_partition(device: Device, member: Member) -> bool:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from gffs.volumes.keys import NO_KEYS, Keyring
+
 
 @dataclass(frozen=True)
 class VolumeOptions:
@@ -10,3 +12,9 @@ class VolumeOptions:
     """The zone of times that are stored without one."""
     code_page: int | None = None
     """Of FAT's short names."""
+    shadow_copies: bool = False
+    keyring: Keyring = NO_KEYS
+
+    def without_keys(self) -> dict[str, object]:
+        """What may be written down, as JSON."""
+        return {name: value for name, value in vars(self).items() if name != "keyring"}

@@ -16,8 +16,9 @@ from gffs.files.affected.protocol import Damage
 from gffs.files.affected.survey import survey
 from gffs.files.worker.trees import Trees
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import BlockCache, Device, Salvaged
+from gffs.volumes.device import BlockCache, Device
 from gffs.volumes.errors import Unreadable, parsing
+from gffs.volumes.extents import Salvaged
 from gffs.volumes.options import VolumeOptions
 from scripts.fuzzing.inputs import Input
 

@@ -11,7 +11,7 @@ from gffs.files.worker.client import Worker
 from gffs.files.worker.feeds import ReportedFeed
 from gffs.files.worker.protocol import Word
 from gffs.proof.report import Report
-from gffs.volumes.device import Fill
+from gffs.volumes.extents import Fill
 from gffs.volumes.options import VolumeOptions
 
 HANG_SECONDS = 120.0

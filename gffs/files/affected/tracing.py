@@ -4,8 +4,9 @@ answer for a file counts as that file's metadata."""
 from collections.abc import Iterator, Set
 
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import Device, Salvaged, Storage
+from gffs.volumes.device import Device
 from gffs.volumes.errors import as_unreadable
+from gffs.volumes.extents import Salvaged, Storage
 from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
 from gffs.volumes.interface import Entry, FileSystem, Node, Structure, Unlisted
 

@@ -14,7 +14,7 @@ from typing import TypeVar
 from gffs.files.catalog import Catalog
 from gffs.files.extraction.manifest import Row
 from gffs.files.extraction.walk import Found
-from gffs.files.model import SPECIAL_TYPES, Failure, File, Problem, Volume, pieces_of
+from gffs.files.model import SPECIAL_TYPES, Failure, File, Problem, Volume
 from gffs.files.names import escaped, marked, safe_name, safe_target
 from gffs.intervals import Intervals
 from gffs.outputs.cursor import encoded
@@ -22,7 +22,7 @@ from gffs.outputs.folder import OutputFolder
 from gffs.parallel import Progress
 from gffs.text import counted, csv_cell, size_text
 from gffs.view.view import Flaws, View
-from gffs.volumes.device import Extent
+from gffs.volumes.extents import Extent, pieces_of
 
 T = TypeVar("T")
 

@@ -15,7 +15,7 @@ from gffs.errors import InputError, Shortage
 from gffs.files.model import Problem
 from gffs.files.worker.process import command, ending, start
 from gffs.files.worker.protocol import Fault, Word, packed, unpacked
-from gffs.volumes.device import Fill
+from gffs.volumes.extents import Fill
 from gffs.volumes.options import VolumeOptions
 
 COMMAND = command("gffs.files.worker.server")
@@ -97,7 +97,7 @@ class Worker:
         if self._process is not None and self._process.poll() is not None:
             self._stop()
         if self._process is None:
-            arguments = str(self._size), json.dumps(vars(self._options))
+            arguments = str(self._size), json.dumps(self._options.without_keys())
             self._process = process = start([*COMMAND, *arguments])
             assert process.stdin and process.stdout
             self._pipes = process.stdout.fileno(), process.stdin.fileno()

@@ -8,7 +8,7 @@ from gffs.files.worker.protocol import lost_word
 from gffs.intervals import Interval, Intervals, merged
 from gffs.proof.report import Report
 from gffs.view.view import View
-from gffs.volumes.device import Fill, Salvaged
+from gffs.volumes.extents import Fill, Salvaged
 
 
 class ViewFeed:

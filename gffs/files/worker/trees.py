@@ -9,8 +9,9 @@ from gffs.files.worker.books import Ledger
 from gffs.files.worker.protocol import Book, problem_row
 from gffs.intervals import Intervals
 from gffs.volumes.detect import Opened, open_disk
-from gffs.volumes.device import BlockCache, Device, Extent, locate
+from gffs.volumes.device import BlockCache, Device
 from gffs.volumes.errors import Malformed, Unproven, Unreadable, as_unreadable
+from gffs.volumes.extents import Extent, locate
 from gffs.volumes.interface import Entry, FileSystem, Node, Stream
 from gffs.volumes.options import VolumeOptions
 

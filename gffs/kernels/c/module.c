@@ -271,7 +271,8 @@ PyMODINIT_FUNC PyInit__native(void)
     PyObject *module = PyModule_Create(&definition);
     PyObject *cache = module ? PyType_FromSpec(&cache_spec) : NULL;
     if (!cache || PyModule_AddObjectRef(module, "Cache", cache) ||
-        PyModule_AddFunctions(module, parity_functions))
+        PyModule_AddFunctions(module, parity_functions) ||
+        PyModule_AddFunctions(module, cipher_functions))
         Py_CLEAR(module);
     Py_XDECREF(cache);
     return module;

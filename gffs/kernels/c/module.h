@@ -24,6 +24,6 @@ static inline int holds_words(const Py_buffer *buffer)
     return !buffer->len || ((uintptr_t)buffer->buf | (uintptr_t)buffer->len) % 4 == 0;
 }
 
-extern PyMethodDef parity_functions[];
+extern PyMethodDef parity_functions[], cipher_functions[];
 
 #endif

@@ -11,8 +11,9 @@ from itertools import chain, islice
 from typing import Annotated, NamedTuple
 
 from gffs.volumes.checksums import crc32c, crc32c_without
-from gffs.volumes.device import Device, Extent, append_extent, locate
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unsupported
+from gffs.volumes.extents import Extent, append_extent, locate
 from gffs.volumes.structs import StructLayout
 
 _MAGIC = b"\xc0\x3b\x39\x98"
@@ -137,7 +138,7 @@ class Journal:
         for piece in (*pieces, (done, done, self._volume.size - done)):
             for extent in _through(self._volume, *piece):
                 append_extent(extents, *extent)
-        return Device(self._volume.storage, extents, self._volume.size)
+        return Device(self._volume.storage, extents, self._volume.size, self._volume.decryptions)
 
     def _check(self, number: int, copy: _Copy) -> None:
         data = self._log.read(copy.at, self._block)

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from gffs.intervals import Intervals
-from gffs.volumes.device import Device, Extent
+from gffs.volumes.device import Device
 from gffs.volumes.errors import HoldsNoFiles, Malformed, Unreadable, Unsupported, parsing
+from gffs.volumes.extents import Extent
 from gffs.volumes.interface import Format, Layer, Part, Structure
 from gffs.volumes.layers.lvm_metadata import LABELS_END, SECTOR, find_label, read_group, read_label
 from gffs.volumes.layers.lvm_text import Section, sections
@@ -123,4 +124,4 @@ def _matches(device: Device, _: int) -> bool:
     return find_label(device) is not None
 
 
-FORMAT = Format("LVM", (0, LABELS_END), _matches, split=Lvm)
+FORMAT = Format("LVM", (0, LABELS_END), _matches, split=lambda device, _: Lvm(device))

@@ -1,8 +1,8 @@
 """All that a reader says of a volume in memory, for the tests of HFS+ and APFS."""
 
 from gffs.volumes.detect import open_stack
-from gffs.volumes.device import locate
 from gffs.volumes.errors import Unreadable
+from gffs.volumes.extents import locate
 from gffs.volumes.interface import Part
 from gffs.volumes.options import VolumeOptions
 from tests.volumes.memory import device_of

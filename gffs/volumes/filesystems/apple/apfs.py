@@ -125,4 +125,4 @@ def _has_nx_magic(device: Device, at: int) -> bool:
     return device.peek(at + 32, 4) == b"NXSB"
 
 
-FORMAT = Format("APFS", (0, 512), _has_nx_magic, split=ApfsContainer)
+FORMAT = Format("APFS", (0, 512), _has_nx_magic, split=lambda device, _: ApfsContainer(device))

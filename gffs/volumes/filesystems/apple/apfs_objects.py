@@ -9,8 +9,9 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gffs.lru import Lru
-from gffs.volumes.device import Device, Salvaged, require_proven
+from gffs.volumes.device import Device, require_proven
 from gffs.volumes.errors import Malformed, Unproven, Unsupported, chain_deferring_errors
+from gffs.volumes.extents import Salvaged
 from gffs.volumes.structs import StructLayout
 
 OBJECT_TYPE_NX_SUPERBLOCK, OBJECT_TYPE_BTREE, OBJECT_TYPE_BTREE_NODE = 1, 2, 3

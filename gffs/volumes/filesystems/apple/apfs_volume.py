@@ -7,8 +7,8 @@ from functools import partial
 from typing import Annotated, NamedTuple
 
 from gffs.text import counted
-from gffs.volumes.device import Extent
 from gffs.volumes.errors import Malformed, Unreadable, Unsupported
+from gffs.volumes.extents import Extent
 from gffs.volumes.filesystems.apple import apfs_records as records
 from gffs.volumes.filesystems.apple import decmpfs
 from gffs.volumes.filesystems.apple.apfs_objects import (

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Annotated, NamedTuple, NoReturn
 
-from gffs.volumes.device import Device, locate
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unsupported
+from gffs.volumes.extents import locate
 from gffs.volumes.filesystems.apple import lzfse, lzvn
 from gffs.volumes.interface import Node, Stream
 from gffs.volumes.structs import StructLayout

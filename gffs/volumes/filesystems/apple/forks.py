@@ -6,8 +6,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Annotated, NamedTuple
 
-from gffs.volumes.device import Device, Extent
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unreadable
+from gffs.volumes.extents import Extent
 from gffs.volumes.filesystems.apple.btree import BTree, Key
 from gffs.volumes.footprints import Allocation, Role
 from gffs.volumes.structs import StructLayout

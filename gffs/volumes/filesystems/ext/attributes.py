@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Annotated, NamedTuple
 
 from gffs.volumes.checksums import crc32c, crc32c_without
-from gffs.volumes.device import Extent
 from gffs.volumes.errors import Malformed, Unsupported
+from gffs.volumes.extents import Extent
 from gffs.volumes.filesystems.ext.inode import I_BLOCK_SIZE, INODE, Record
 from gffs.volumes.interface import name_text
 from gffs.volumes.structs import StructLayout

@@ -8,8 +8,9 @@ import numpy as np
 from gffs.codes.code import Mask
 from gffs.intervals import Interval, Intervals
 from gffs.volumes.checksums import crc32c
-from gffs.volumes.device import Device, Extent, append_extent, locate, require_proven
+from gffs.volumes.device import Device, require_proven
 from gffs.volumes.errors import Malformed, Unproven, Unreadable
+from gffs.volumes.extents import Extent, append_extent, locate
 from gffs.volumes.filesystems.ext.attributes import inline_extents
 from gffs.volumes.filesystems.ext.inode import EXTENTS_FL, HUGE_FILE_FL, INLINE_DATA_FL, Record
 from gffs.volumes.structs import StructLayout, Table

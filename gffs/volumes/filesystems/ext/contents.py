@@ -5,8 +5,9 @@ from functools import partial
 
 from gffs.intervals import Intervals
 from gffs.volumes.checksums import crc32c
-from gffs.volumes.device import Device, Extent
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unreadable, chain_deferring_errors
+from gffs.volumes.extents import Extent
 from gffs.volumes.filesystems.ext.attributes import (
     Attribute,
     attributes_in_block,

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Set
 from contextlib import suppress
 
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import Device, Extent
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unproven, Unreadable, chain_deferring_errors
+from gffs.volumes.extents import Extent
 from gffs.volumes.filesystems.ext import superblock
 from gffs.volumes.filesystems.ext.block_map import BlockMap
 from gffs.volumes.filesystems.ext.census import Census

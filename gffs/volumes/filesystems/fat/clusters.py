@@ -11,8 +11,9 @@ import numpy as np
 from gffs.codes.code import Mask, Numbers
 from gffs.intervals import END, Interval, Intervals
 from gffs.lru import Lru
-from gffs.volumes.device import Device, Extent, locate
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unproven, Unreadable
+from gffs.volumes.extents import Extent, locate
 
 FIRST_CLUSTER = 2
 LARGEST_FOLDER = 256 << 20

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gffs.intervals import Interval, Intervals
-from gffs.volumes.device import Extent
+from gffs.volumes.extents import Extent
 
 
 class Claim(NamedTuple):

@@ -4,8 +4,9 @@ Structure", and the exFAT specification, section 6."""
 from collections.abc import Iterable, Iterator
 
 from gffs.intervals import END
-from gffs.volumes.device import Device, locate
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Unproven
+from gffs.volumes.extents import locate
 from gffs.volumes.filesystems.fat.clusters import Chain
 
 SLOT = 32

@@ -8,8 +8,9 @@ from contextlib import suppress
 from functools import cached_property
 
 from gffs.intervals import Intervals
-from gffs.volumes.device import Device, Extent, locate
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unreadable, Unsupported, chain_deferring_errors
+from gffs.volumes.extents import Extent, locate
 from gffs.volumes.filesystems.fat.clusters import Chain, ClusterTable
 from gffs.volumes.filesystems.fat.deleted import Claim, Claims, around_used_clusters
 from gffs.volumes.filesystems.fat.directory import SECTOR, SLOT, Directory

@@ -7,8 +7,9 @@ from enum import Enum, auto
 from typing import Annotated, NamedTuple
 
 from gffs.intervals import Interval
-from gffs.volumes.device import Device, Extent
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unproven, Unreadable, Unsupported
+from gffs.volumes.extents import Extent
 from gffs.volumes.filesystems.iso.descriptors import PRIMARY, SECTOR, VolumeDescriptor
 from gffs.volumes.filesystems.iso.records import (
     DIRECTORY,

@@ -6,7 +6,7 @@ from enum import IntEnum
 from functools import cached_property, partial
 
 from gffs.intervals import Intervals
-from gffs.volumes.device import Device, Extent
+from gffs.volumes.device import Device
 from gffs.volumes.errors import (
     Malformed,
     Unproven,
@@ -14,6 +14,7 @@ from gffs.volumes.errors import (
     Unsupported,
     chain_deferring_errors,
 )
+from gffs.volumes.extents import Extent
 from gffs.volumes.filesystems.iso import boot, nodes
 from gffs.volumes.filesystems.iso.comparison import Comparison
 from gffs.volumes.filesystems.iso.descriptors import (

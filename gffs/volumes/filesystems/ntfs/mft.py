@@ -5,8 +5,9 @@ from contextlib import suppress
 from functools import cached_property
 
 from gffs.intervals import Intervals
-from gffs.volumes.device import Device, Extent, locate
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unproven, Unreadable
+from gffs.volumes.extents import Extent, locate
 from gffs.volumes.filesystems.ntfs import layout
 from gffs.volumes.filesystems.ntfs.layout import MFT_REF_MASK, NTFS_BLOCK_SIZE
 from gffs.volumes.filesystems.ntfs.records import (

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from functools import cache, partial
 
-from gffs.volumes.device import Extent, locate
 from gffs.volumes.errors import Malformed, Unreadable, Unsupported
+from gffs.volumes.extents import Extent, locate
 from gffs.volumes.filesystems.ntfs import compression, layout
 from gffs.volumes.filesystems.ntfs.mft import Mft
 from gffs.volumes.filesystems.ntfs.records import Attribute, first_piece

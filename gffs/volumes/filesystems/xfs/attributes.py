@@ -6,8 +6,8 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-from gffs.volumes.device import Extent, locate
 from gffs.volumes.errors import Malformed, Unreadable, Unsupported, chain_deferring_errors
+from gffs.volumes.extents import Extent, locate
 from gffs.volumes.filesystems.xfs import ondisk
 from gffs.volumes.filesystems.xfs.blocks import fault
 from gffs.volumes.filesystems.xfs.inodes import FMT_LOCAL, Inode

@@ -1,7 +1,8 @@
 """Finds blocks by their numbers, and holds metadata to what its header says of itself."""
 
-from gffs.volumes.device import Device, Salvaged, require_proven
+from gffs.volumes.device import Device, require_proven
 from gffs.volumes.errors import Malformed
+from gffs.volumes.extents import Salvaged
 from gffs.volumes.filesystems.xfs import ondisk
 from gffs.volumes.filesystems.xfs.ondisk import BlockKind, Superblock
 from gffs.volumes.filesystems.xfs.superblock import (

@@ -4,8 +4,9 @@ import struct
 from collections.abc import Iterator
 
 from gffs.intervals import Interval
-from gffs.volumes.device import Device, locate
+from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unproven, chain_deferring_errors
+from gffs.volumes.extents import locate
 from gffs.volumes.filesystems.xfs.blocks import fault
 from gffs.volumes.filesystems.xfs.inodes import FMT_LOCAL, Inode
 from gffs.volumes.filesystems.xfs.ondisk import DIR_DATA

@@ -5,8 +5,8 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gffs.volumes.device import Extent, locate
 from gffs.volumes.errors import Malformed, Unsupported
+from gffs.volumes.extents import Extent, locate
 from gffs.volumes.filesystems.xfs import ondisk
 from gffs.volumes.filesystems.xfs.blocks import Blocks, fault
 from gffs.volumes.interface import Times
