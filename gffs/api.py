@@ -8,6 +8,7 @@ from gffs.codes.combinatorial import Combinatorial
 from gffs.codes.gfiic import Gfiic
 from gffs.custody import intake
 from gffs.custody.trust import Trust
+from gffs.library.image import VerifiedImage
 from gffs.matrix.image_digests import digest_names
 from gffs.matrix.notes import Notes
 from gffs.matrix.parameters import Parameters
@@ -20,7 +21,6 @@ from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.proof.runs import Run
 from gffs.sources.locations import Location
-from gffs.view.image import VerifiedImage
 from gffs.view.view import View
 
 __all__ = ["Report", "Run", "Sealed", "VerifiedImage", "open", "seal", "verify"]
@@ -120,19 +120,27 @@ def open(
     zero_fill: bool = False,
     refuse_unacquired: bool = False,
     inside: bool = False,
+    unlock: Locations = (),
+    shadow_copies: bool = False,
+    replay_journal: bool = False,
+    fat_zone: str | None = None,
+    code_page: int | None = None,
     jobs: int | None = None,
 ) -> VerifiedImage:
     """The image as a seekable binary file, proven as it is read.
 
     A quarantined sector raises OSError(EIO), or reads as zeros with `zero_fill`, unless `parity`,
     `replicas` or `shares` heal it. With `heal` or any of those, the matrix alone heals too.
+    `unlock` names the files with the passwords or keys of its encrypted `volumes`.
     """
+    from gffs.files.settings import volume_options
     from gffs.heal.choice import HealerChoice
 
+    options = volume_options(shadow_copies, replay_journal, fat_zone, code_page, _several(unlock))
     choice = HealerChoice(_optional(parity), _several(replicas), _several(shares), heal)
     with ExitStack() as stack:
         opened = os.fsdecode(image), _optional(matrix), _trust(expect_seal, trust, tsa_ca)
         evidence = stack.enter_context(Evidence.open(*opened, inside))
         healers, _ = choice.open(evidence, thread_count(jobs), stack)
         view = stack.enter_context(View(evidence, thread_count(jobs), healers, refuse_unacquired))
-        return VerifiedImage(view, zero_fill, stack.pop_all())
+        return VerifiedImage(view, zero_fill, stack.pop_all(), options)

@@ -61,7 +61,8 @@ def command(
     with ExitStack() as stack:
         evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside))
         healers, files = healing.open(evidence, jobs, stack)
-        out = stack.enter_context(open_folder(folder, [*evidence.files, *files], force))
+        inputs = [*evidence.files, *files, *volume_options.key_files]
+        out = stack.enter_context(open_folder(folder, inputs, force))
         view = stack.enter_context(View(evidence, jobs, healers, refuse_unacquired))
         with console.progress("Extracting", quiet) as progress:
             done = extract(view, out, paths, volume_options, progress)

@@ -114,7 +114,7 @@ def command(
         with ExitStack() as stack:
             evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside))
             healers, healer_files = healing.open(evidence, jobs, stack)
-            inputs = [*evidence.files, *healer_files]
+            inputs = [*evidence.files, *healer_files, *volume_options.key_files]
             points.require_outside(folder, inputs if log is None else [*inputs, log])
             if not lazy:
                 points.require_permitted(folder)

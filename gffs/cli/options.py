@@ -1,6 +1,6 @@
 """The flags that several commands share. A group of flags reaches its command as one value."""
 
-import codecs
+import resource
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -87,25 +87,35 @@ def heal(always: bool = False) -> Decorator:
     return grouped("healing", _healers, **_NAMED_HEALERS, **({} if always else {"search": flag}))
 
 
-def _volume_options(replay_journal: bool, fat_zone: str | None, code_page: int | None) -> object:
-    from gffs.files.zones import zone_named
+def _volume_options(
+    unlock: tuple[str, ...],
+    shadow_copies: bool,
+    replay_journal: bool,
+    fat_zone: str | None,
+    code_page: int | None,
+) -> object:
+    from gffs.cli.passphrases import unlocking_keys
+    from gffs.files.settings import volume_options
 
-    if fat_zone is not None:
-        zone_named(fat_zone)
-    try:
-        if code_page is not None:
-            codecs.lookup(f"cp{code_page}")
-    except LookupError:
-        raise click.BadParameter(
-            f"there is no code page {code_page}; give one such as 437, 850, 866 or 932.",
-            param_hint="--code-page",
-        ) from None
-    return VolumeOptions(replay_journal, fat_zone, code_page)
+    if unlock:  # a crash must not write keys or plain text to the disk
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    paths = [each for each in unlock if each != "-"]
+    typed = unlocking_keys(len(unlock) - len(paths))
+    return volume_options(shadow_copies, replay_journal, fat_zone, code_page, paths, typed)
 
 
 volumes = grouped(
     "volume_options",
     _volume_options,
+    unlock=click.option(
+        "--unlock",
+        metavar="FILE",
+        multiple=True,
+        help="Unlock encrypted volumes with the password or key in FILE; - asks for it. Repeats.",
+    ),
+    shadow_copies=click.option(
+        "--shadow-copies", is_flag=True, help="Add each Volume Shadow Copy as a volume."
+    ),
     replay_journal=click.option(
         "--replay-journal", is_flag=True, help="Replay the journals of ext3 and ext4, in memory."
     ),
@@ -120,7 +130,9 @@ volumes = grouped(
 
 def require_files(files: bool, volume_options: VolumeOptions) -> None:
     if not files and volume_options != VolumeOptions():
-        raise click.UsageError("--replay-journal, --fat-zone and --code-page need --files.")
+        raise click.UsageError(
+            "--unlock, --shadow-copies, --replay-journal, --fat-zone and --code-page need --files."
+        )
 
 
 inside: Decorator = click.option(

@@ -72,6 +72,7 @@ def volume_document(volumes: "Iterable[Volume]") -> list[dict[str, object]]:
             "size": each.size,
             "problem": each.problem_text and printable(each.problem_text),
             "label": each.label and printable(each.label),
+            "remarks": [printable(remark) for remark in each.remarks],
         }
         for each in volumes
     ]

@@ -42,7 +42,7 @@ def command(
         raise click.UsageError("--digest reads the image in order, which --cluster does not.")
     with (
         Evidence.open(image, matrix, trust, inside, uncached=no_cache) as evidence,
-        destination.open(evidence.files) as write,
+        destination.open([*evidence.files, *volume_options.key_files]) as write,
     ):
         with console.progress("Verifying", quiet) as progress:
             if cluster is None:

@@ -8,12 +8,14 @@ from typing import Any
 
 from gffs.files.blank import is_blank
 from gffs.files.books import Books
+from gffs.files.content import Placement
 from gffs.files.model import Area, Failure, File, Listing, Name, Problem, Volume
 from gffs.files.worker.client import Worker
 from gffs.files.worker.feeds import ViewFeed
 from gffs.files.worker.protocol import Word
 from gffs.files.zones import to_utc
 from gffs.view.view import View
+from gffs.volumes.decryption import Decryption
 from gffs.volumes.extents import Extent
 from gffs.volumes.interface import NO_LOCAL_TIMES, NO_TIMES, ORPHANS
 from gffs.volumes.options import VolumeOptions
@@ -40,6 +42,7 @@ class Catalog:
         self._books: dict[str, Books] = {}
         self._blank: set[str] = set()
         self._notes: dict[str, tuple[str, ...]] = {}
+        self._decryptions: dict[str, tuple[Decryption, ...]] = {}
         self.volumes: dict[str, Volume] = {}
         self.problem: Problem | None = None
         """Why volumes may be missing."""
@@ -47,9 +50,13 @@ class Catalog:
 
     def refresh(self) -> None:
         found: list[Volume] = []
+        decryptions: list[Decryption] = []
+        stacks: dict[str, tuple[Decryption, ...]] = {}
 
         def take(row: Any) -> None:
-            name, kind, label, place, root, is_layer, problem, caveats = row
+            name, kind, label, place, root, is_layer, problem, caveats, new, stack = row
+            decryptions.extend(Decryption.from_row(each, self._view.size) for each in new)
+            stacks[str(name)] = tuple(decryptions[number] for number in stack)
             size, extents = (int(place[0]), self._checked(place[1])) if place else (None, ())
             top = (int(root[0]), int(root[1])) if root else None
             gaps = tuple(Problem(str(text)) for text, is_gap, _ in caveats if is_gap)
@@ -60,6 +67,7 @@ class Catalog:
             found.append(Volume("", str(name), str(kind), str(label) if label else None, *about))
 
         _, problem = self._worker.ask([Word.VOLUMES], take)
+        self._decryptions |= stacks
         listing = Listing()
         for number, volume in enumerate(found):
             listing.add(volume.identity[:200], Name(number, number))
@@ -75,10 +83,13 @@ class Catalog:
         for volume in volumes:
             if volume.root:
                 met_damage |= self._balanced(volume).met_quarantine
-            elif not volume.kind and volume.size and is_blank(self._view, volume.extents):
+            elif not volume.kind and self._is_blank(volume):
                 self._blank.add(volume.identity)
         self._apply_books()
         return met_damage
+
+    def _is_blank(self, volume: Volume) -> bool:
+        return bool(volume.size) and is_blank(self._view, self.volume_placement(volume))
 
     def _balanced(self, volume: Volume) -> Books:
         books, worker = Books(), self._worker
@@ -225,20 +236,30 @@ class Catalog:
                 listing.add(safe, name)
         return listing.finished()
 
-    def extents(self, file: File) -> Sequence[Extent]:
-        """Where it lies in the image."""
+    def volume_placement(self, volume: Volume) -> Placement:
+        return Placement(volume.extents, self._decryptions[volume.identity])
+
+    def placement(self, file: File) -> Placement:
+        decryptions = self._decryptions[file.volume]
         if file.extents is not None:
-            return file.extents
+            return Placement(file.extents, decryptions)
         doubt, may_have_other_bytes = self._doubt(file.volume, file.name)
         if doubt and may_have_other_bytes:
             raise Failure(Problem(doubt))
         extents: list[Extent] = []
         name = file.name
         question = [Word.EXTENTS, file.volume, name.key, name.stream, name.is_deleted]
-        _, problem = self._worker.ask(question, lambda row: extents.extend(self._checked([row])))
-        if problem:
+        own: list[Decryption] = []
+
+        def take(row: Any) -> None:
+            if len(row) == 1:
+                own.append(Decryption.from_row(row[0], self._view.size))
+            else:
+                extents.extend(self._checked([row]))
+
+        if problem := self._worker.ask(question, take)[1]:
             raise Failure(problem)
-        return extents
+        return Placement(extents, (*decryptions, *own))
 
     def unit(self, file: File, number: int) -> bytes:
         """A unit of a compressed file."""

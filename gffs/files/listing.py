@@ -4,6 +4,7 @@ Names come from the image. They are untrusted, and bytes that are no text are su
 """
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 
 @dataclass(frozen=True)
@@ -84,3 +85,19 @@ class Listing:
     """Sorted. Together they cover every quarantined, healed and unacquired sector."""
     incomplete: tuple[str, ...] = ()
     """Why files may be missing from the list, a sentence each; empty if none can be."""
+
+    @classmethod
+    def from_dict(cls, document: dict[str, Any]) -> Self:
+        """The reverse of `dataclasses.asdict`, after the way through JSON."""
+        for file in document["files"]:
+            file["volume"] = Volume(**file["volume"])
+            for name in "damaged", "healed", "unacquired":
+                file[name] = tuple(ByteRange(**each) for each in file[name])
+        for area in document["areas"]:
+            area["volume"] = area["volume"] and Volume(**area["volume"])
+            area["files"] = tuple(area["files"])
+        return cls(
+            tuple(AffectedFile(**file) for file in document["files"]),
+            tuple(Area(**area) for area in document["areas"]),
+            tuple(document["incomplete"]),
+        )

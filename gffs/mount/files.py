@@ -4,18 +4,20 @@ import errno
 import hashlib
 import os
 import stat
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
+from itertools import starmap
 
 from gffs.audit.access import Reader
 from gffs.errors import os_error
 from gffs.files.catalog import BATCH, Catalog
+from gffs.files.content import Placement
 from gffs.files.lookup import PathLookup
 from gffs.files.model import SPECIAL_TYPES, Area, Failure, File, Volume
 from gffs.files.names import safe_target
 from gffs.intervals import Intervals
 from gffs.mount.image_reads import ImageReads
-from gffs.volumes.extents import Extent, pieces_of
+from gffs.volumes.extents import pieces_of
 from gffs.volumes.options import VolumeOptions
 
 VOLUMES = "volumes"
@@ -29,16 +31,16 @@ class OpenFile:
     """A file or a partition that is being read."""
 
     def __init__(
-        self, tree: "FileTrees", size: int, extents: Sequence[Extent], file: File | None
+        self, tree: "FileTrees", size: int, placement: Placement, file: File | None
     ) -> None:
         self._tree = tree
-        self._size = size
-        self.extents = extents
+        self.size = size
+        self.placement = placement
         self._packed = file if file and file.unit else None
         self._unit: tuple[int, bytes] = -1, b""
 
     def read(self, offset: int, out: memoryview, reader: Callable[[], Reader]) -> int:
-        out = out[: max(0, self._size - offset)]
+        out = out[: max(0, self.size - offset)]
         if self._packed:
             done = 0
             while done < len(out):
@@ -47,13 +49,22 @@ class OpenFile:
                 out[done : done + len(part)] = part
                 done += len(part)
             return done
-        for start, at, length in pieces_of(self.extents, offset, offset + len(out)):
+        for start, at, length in pieces_of(self.placement.extents, offset, offset + len(out)):
             piece = out[start - offset : start - offset + length]
             if at is None:
                 piece[:] = bytes(length)
+            elif self.placement.decryptions:
+                self._decrypt(at, piece, reader)
             else:
                 self._tree.image.read(at, piece, reader, try_cache=True)
         return len(out)
+
+    def _decrypt(self, at: int, out: memoryview, reader: Callable[[], Reader]) -> None:
+        read = partial(self._tree.image.read, reader=reader, try_cache=True, is_ciphertext=True)
+        try:
+            self.placement.read_into(read, at, out)
+        except Failure:
+            raise os_error(errno.EIO) from None
 
     def _decoded(self, file: File, number: int, reader: Callable[[], Reader]) -> bytes:
         if (held := self._unit)[0] == number:
@@ -61,7 +72,7 @@ class OpenFile:
         try:
             self._unit = held = number, self._tree.catalog.unit(file, number)
         except Failure as failure:
-            if not (failure.problem.is_damage and self._tree.account_for(self.extents, reader)):
+            if not (failure.problem.is_damage and self._tree.account_for(self.placement, reader)):
                 raise os_error(errno.EIO) from None
             return bytes(min(file.unit, file.size - number * file.unit))
         return held[1]
@@ -74,7 +85,10 @@ class FileTrees:
         self.image = image
         self.catalog = Catalog(image.view, options)
         self._lookup = lookup = PathLookup(self.catalog)
-        self._file = lookup.file
+        self.file = lookup.file
+        matrix = image.view.evidence.matrix
+        sector = matrix.layout.parameters.sector_size
+        self._filler = (matrix.unacquired or Intervals()).scaled(sector)
 
     def _top_names(self, top: str) -> dict[str, Volume]:
         volumes = self._lookup.volumes().items()
@@ -108,7 +122,7 @@ class FileTrees:
         if path.count("/") == 2 and self._volume(path).root is None:
             return {"st_mode": stat.S_IFDIR | 0o555}
         try:
-            file = self._file(path)
+            file = self.file(path)
         except OSError as error:
             if path.count("/") > 2 or error.errno != errno.EIO:
                 raise
@@ -142,51 +156,65 @@ class FileTrees:
     def _stored_bytes(self, path: str, file: File) -> int:
         """Never 0, which `tar --sparse` takes for a file that it need not read."""
         try:
-            extents = self.catalog.extents(file)
+            extents, decryptions = self.catalog.placement(file)
         except Failure:
             return file.size
-        if file.extents is None and len(extents) <= BATCH:
+        if file.extents is None and len(extents) <= BATCH and not decryptions:
             self._lookup.keep(path, file._replace(extents=extents))
         return max(1, sum(length for _, _, length in extents))
 
     def link(self, path: str) -> str:
-        if (target := self._file(path).target) is None:
+        if (target := self.file(path).target) is None:
             raise os_error(errno.EINVAL)
         return safe_target(target, path.split("/")[3:-1])
 
     def open(self, path: str) -> OpenFile:
         if path.startswith(f"/{VOLUMES}/"):
             volume = self._volume(path)
-            return OpenFile(self, volume.size or 0, volume.extents, None)
-        file = self._file(path)
+            return OpenFile(self, volume.size or 0, self.catalog.volume_placement(volume), None)
+        file = self.file(path)
         try:
-            return OpenFile(self, file.size, self.catalog.extents(file), file)
+            return OpenFile(self, file.size, self.catalog.placement(file), file)
         except Failure:
             raise os_error(errno.EIO) from None
 
-    def account_for(self, extents: Sequence[Extent], reader: Callable[[], Reader]) -> bool:
+    def account_for(self, placement: Placement, reader: Callable[[], Reader]) -> bool:
         """Reads the quarantined part of a compressed file as content, so that it is logged, and
         refused or zero-filled. Returns whether there is any."""
         view, found = self.image.view, False
         size = view.layout.parameters.sector_size
         lost = view.findings.runs()[0].intervals.scaled(size) | view.refused.scaled(size)
-        for start, stop in lost & Intervals.of((at, at + length) for _, at, length in extents):
-            self.image.read(
-                start, memoryview(bytearray(min(stop - start, _PROVEN_AT_ONCE))), reader, False
-            )
+        if is_ciphertext := bool(placement.decryptions):
+            lost |= self._filler
+        for start, stop in lost & Intervals.of(placement.sources()):
+            buffer = memoryview(bytearray(min(stop - start, _PROVEN_AT_ONCE)))
+            self.image.read(start, buffer, reader, False, is_ciphertext)
             found = True
         return found
+
+    def has_known_loss(self, placement: Placement) -> bool:
+        """Whether a read of it would be refused, by what has been found so far."""
+        view, sources = self.image.view, placement.sources()
+        if placement.decryptions:
+            for refused in self._filler, *(each.refused for each in placement.decryptions):
+                if any(starmap(refused.touches, sources)):
+                    return True
+        return any(view.has_quarantine(start, stop - start) for start, stop in sources)
 
     def _is_proven(self, path: str) -> bool:
         view = self.image.view
         try:
-            extents = self.open(path).extents
+            placement = self.open(path).placement
         except OSError:
             return False
-        if view.checked() == view.layout.sectors and not view.evidence.has_changed():
-            return not any(view.has_quarantine(at, length) for _, at, length in extents)
-        buffer = memoryview(bytearray(_PROVEN_AT_ONCE))
-        starts = ((a, at + n - a) for _, at, n in extents for a in range(at, at + n, len(buffer)))
+        is_checked = view.checked() == view.layout.sectors and not view.evidence.has_changed()
+        if is_checked or placement.decryptions:
+            if self.has_known_loss(placement):
+                return False
+            if is_checked:
+                return True
+        buffer, sources = memoryview(bytearray(_PROVEN_AT_ONCE)), placement.sources()
+        starts = ((at, b - at) for a, b in sources for at in range(a, b, len(buffer)))
         return not any((view.read_into(at, buffer[:rest]) or [()])[0] for at, rest in starts)
 
     def extended_attributes(self, path: str) -> dict[str, Callable[[], str]]:
@@ -199,7 +227,7 @@ class FileTrees:
             found |= _constants(problem=volume.problem_text, label=volume.label)
             if volume.root is None or path.startswith(f"/{VOLUMES}/"):
                 return found
-        file = self._file(path)
+        file = self.file(path)
         found["inode"] = lambda: str(file.name.inode)
         if file.folder is None:
             found["proven"] = lambda: "yes" if self._is_proven(path) else "no"

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from gffs.audit.access import AccessLog, Reader
 from gffs.errors import os_error
+from gffs.files.content import cleared, with_filler
+from gffs.intervals import Interval
 from gffs.proof.runs import Runs
 from gffs.view.view import View
 
@@ -19,17 +21,24 @@ class ImageReads:
     log: AccessLog | None = None
 
     def read(
-        self, offset: int, out: memoryview, reader: Callable[[], Reader], try_cache: bool
-    ) -> None:
-        """Fills `out`, which lies within the image."""
+        self,
+        offset: int,
+        out: memoryview,
+        reader: Callable[[], Reader],
+        try_cache: bool,
+        is_ciphertext: bool = False,
+    ) -> list[Interval]:
+        """Fills `out`, which lies within the image, and returns its parts that are zero-filled."""
         try:
             flaws = (self.view.read_into if try_cache else self.view.read_on_miss)(offset, out)
         except Exception as error:
             if self.log:
                 self.log.read("refused", offset, len(out), reader(), (), error)
             raise
+        if is_ciphertext:
+            flaws = with_filler(self.view, offset, len(out), flaws)
         if not flaws:
-            return
+            return []
         quarantined, healed = flaws
         refused = bool(quarantined) and not self.zero_fill
         if self.log:  # it raises if it cannot write: no altered byte is served unlogged
@@ -41,3 +50,4 @@ class ImageReads:
         if refused:
             raise os_error(errno.EIO)
         self.view.zero_filled.record_runs(Runs.of(quarantined))
+        return cleared(self.view, offset, out, quarantined)

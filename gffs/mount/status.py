@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,12 +10,10 @@ from gffs.errors import InputError
 from gffs.files.listing import Listing
 from gffs.matrix.notes import now
 from gffs.mount import points
-from gffs.mount.tree import AUDIT, OPTIONS_ATTRIBUTE, STATUS
+from gffs.mount.tree import AFFECTED_PATH, AUDIT, STATUS
 from gffs.outputs.mount_table import LOGS_ATTRIBUTE, files_behind
 from gffs.proof.report import Report
 from gffs.volumes.options import VolumeOptions
-
-_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -36,26 +35,18 @@ class Mount:
         with open(os.path.join(self.folder, AUDIT, STATUS), "rb") as file:
             return replace(Report.from_dict(json.load(file)), time=now())
 
-    def _options(self) -> VolumeOptions:
-        try:
-            return VolumeOptions(**json.loads(os.getxattr(self.folder, OPTIONS_ATTRIBUTE)))
-        except OSError:  # it was mounted without --files
-            return VolumeOptions()
-
     def with_files(self) -> tuple[Report, Listing]:
-        """Listing the files reads the image, and so may bring more damage to light."""
+        """A mount without `--files` runs no parser, so its image is parsed here."""
         from gffs.files.affected.request import list_affected
         from gffs.files.worker.feeds import mount_feed
+        from gffs.mount.affected import read_answer, settled
 
+        with suppress(FileNotFoundError):
+            return read_answer(self.folder + AFFECTED_PATH)
         name = next(entry.name for entry in os.scandir(self.folder) if entry.is_file())
-        after = self.report()
-        for _ in range(_ROUNDS):
-            before = after
+
+        def list_files(report: Report) -> Listing:
             with open(os.path.join(self.folder, name), "rb", buffering=0) as image:
-                feed = mount_feed(image.fileno(), before)
-                listing = list_affected(before, feed, self._options())
-            after = self.report()
-            if (after.quarantined, after.healed) == (before.quarantined, before.healed):
-                return after, listing
-        why = "More damage was found while the files were being listed."
-        return after, replace(listing, incomplete=(*listing.incomplete, why))
+                return list_affected(report, mount_feed(image.fileno(), report), VolumeOptions())
+
+        return settled(self.report, list_files)

@@ -1,7 +1,6 @@
 """The files of a mount. Nothing here knows FUSE; failures are OSErrors."""
 
 import errno
-import json
 import os
 import stat
 import tempfile
@@ -9,11 +8,12 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from itertools import count, starmap
+from itertools import count
 
 from gffs.audit.access import Reader
 from gffs.audit.formats import render
 from gffs.errors import os_error
+from gffs.mount.affected import Answer
 from gffs.mount.files import TOPS, FileTrees, OpenFile
 from gffs.mount.image_reads import ImageReads
 from gffs.outputs.mount_table import INPUTS_ATTRIBUTE, LOGS_ATTRIBUTE
@@ -23,8 +23,8 @@ from gffs.sources.urls import local_path
 
 AUDIT = "audit"
 STATUS = "status.json"
-OPTIONS_ATTRIBUTE = "user.gffs.options"
-"""Of the top folder: the `VolumeOptions` of its trees, so that an audit reads them alike."""
+AFFECTED_PATH = f"/{AUDIT}/.affected"
+"""For `gffs audit --files` alone. It is not listed, since reading it walks the volumes."""
 _PREFIX = "user.gffs."
 _FORMATS = {STATUS: "json", "quarantine.csv": "csv", "quarantine.map": "mapfile"}
 
@@ -97,6 +97,7 @@ class Tree:
         self._latest: dict[str, _Snapshot] = {}
         self._opened: dict[int, tuple[str, _Snapshot]] = {}
         self._open_files: dict[int, OpenFile] = {}
+        self._answers: dict[int, Answer] = {}
         self._numbers = count(1)
         self._known_until, self._is_known = 0.0, False
         self._lock = threading.Lock()
@@ -118,6 +119,8 @@ class Tree:
             return {"st_mode": stat.S_IFDIR | 0o555, "st_nlink": links}
         if path == self.image_path:
             return {"st_mode": stat.S_IFREG | 0o444, "st_size": self.view.size}
+        if path == AFFECTED_PATH and self.files:
+            return {"st_mode": stat.S_IFREG | 0o444}
         if path not in self._audits:
             raise os_error(errno.ENOENT)
         # `cp` stops at the size, which must cover what it has open.
@@ -156,8 +159,6 @@ class Tree:
         if path == "/" and stem in self._in_use and number.isdecimal():
             for file in self._in_use[stem][int(number) :][:1]:
                 return os.fsencode(file)
-        if path == "/" and name == OPTIONS_ATTRIBUTE and self.files:
-            return json.dumps(self.files.catalog.options.without_keys()).encode()
         trees = self._trees_of(path) if name.startswith(_PREFIX) else None
         if trees and (value := trees.extended_attributes(path).get(name.removeprefix(_PREFIX))):
             return value().encode(errors="surrogateescape")
@@ -180,10 +181,12 @@ class Tree:
         if path in self._audits:
             self._opened[number] = path, self._snapshot(path)
             return Handle(number, direct=True)
+        if path == AFFECTED_PATH and self.files:
+            self._answers[number] = Answer(view, self.files.catalog.options)
+            return Handle(number, direct=True)
         if trees := self._trees_of(path):
             self._open_files[number] = file = trees.open(path)
-            places = (extent[1:] for extent in file.extents)
-            is_sound = self._findings_hold(1) and not any(starmap(view.has_quarantine, places))
+            is_sound = self._findings_hold(1) and not trees.has_known_loss(file.placement)
             return Handle(number, direct=not (self._is_cached or is_sound))
         if path != self.image_path:
             raise os_error(errno.ENOENT)
@@ -195,11 +198,14 @@ class Tree:
     def release(self, number: int) -> None:
         self._opened.pop(number, None)
         self._open_files.pop(number, None)
+        self._answers.pop(number, None)
 
     def read(self, number: int, offset: int, out: memoryview, reader: Callable[[], Reader]) -> int:
         """Never short before the end of the file, which the kernel would take for the end."""
         if file := self._open_files.get(number):
             return file.read(offset, out, reader)
+        if answer := self._answers.get(number):
+            return answer.read_into(offset, out)
         if number:
             return self._opened[number][1].read_into(offset, out)
         if out := out[: max(0, self.view.size - offset)]:

@@ -20,6 +20,7 @@ from gffs.volumes.extents import Extent, Salvaged, Storage, pieces_of
 ReadInto = Callable[[int, memoryview], list[Interval]]
 """Fills a buffer from a position, and gives the parts of the buffer that are lost, and zeros."""
 
+REFUSED = "it lies in sectors of which gffs cannot tell whether they are encrypted"
 _AT_ONCE = 256 << 10  # the passes over it stay in a core's own cache
 
 
@@ -96,7 +97,7 @@ class Decryption:
     def read_into(self, beneath: ReadInto, offset: int, out: memoryview) -> list[Interval]:
         """A `ReadInto` of the plain text. After an exception, `out` may hold ciphertext."""
         if self.refused.touches(offset, offset + len(out)):
-            raise Unsupported("it lies in sectors of which gffs cannot tell how they are encrypted")
+            raise Unsupported(REFUSED)
         lost: list[Interval] = []
         for start, position, length in pieces_of(self.runs, offset, offset + len(out)):
             part = out[start - offset : start - offset + length]

@@ -21,10 +21,19 @@ _RECOVERY_PASSWORD = re.compile(r"(?<![0-9])[0-9]{6}(?:[-\u2010-\u2015 ]*[0-9]{6
 _NOT_TEXT = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f\ufffd]")
 
 
+Runner = Callable[[str, Callable[[], bytes]], bytes]
+"""Carries out a derivation, and is told the name under which its result is kept."""
+
+
+def _at_once(_: str, derive: Callable[[], bytes]) -> bytes:
+    return derive()
+
+
 class Keyring:
     """The contents of key files. It also keeps what was derived from them, which takes seconds."""
 
-    def __init__(self, files: Iterable[bytes] = ()) -> None:
+    def __init__(self, files: Iterable[bytes] = (), run: Runner = _at_once) -> None:
+        self._derive = run
         self.files = tuple(dict.fromkeys(files))
         self.derivations: dict[str, bytes] = {}
 
@@ -62,9 +71,6 @@ class Keyring:
         if name not in self.derivations:
             self.derivations[name] = self._derive(name, derive)
         return self.derivations[name]
-
-    def _derive(self, name: str, derive: Callable[[], bytes]) -> bytes:
-        return derive()
 
     def refusal(self, kinds: Sequence[str]) -> Locked:
         """`kinds` are those that the volume takes, such as "a password"."""

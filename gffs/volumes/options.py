@@ -14,7 +14,9 @@ class VolumeOptions:
     """Of FAT's short names."""
     shadow_copies: bool = False
     keyring: Keyring = NO_KEYS
+    key_files: tuple[str, ...] = ()
+    """Their paths: they are inputs, which no output may replace."""
 
     def without_keys(self) -> dict[str, object]:
         """What may be written down, as JSON."""
-        return {name: value for name, value in vars(self).items() if name != "keyring"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("key")}

@@ -31,7 +31,9 @@ def _room_needed(catalog: Catalog, paths: Sequence[str]) -> int:
     total = 0
     for file in (found.file for found in Walk(catalog, paths) if isinstance(found.file, File)):
         with suppress(Failure):
-            total += file.size if file.unit else sum(n for _, _, n in catalog.extents(file))
+            total += (
+                file.size if file.unit else sum(n for _, _, n in catalog.placement(file).extents)
+            )
     return total
 
 

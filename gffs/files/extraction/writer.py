@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from gffs.files.catalog import Catalog
+from gffs.files.content import Placement, read_with_flaws
 from gffs.files.extraction.manifest import Row
 from gffs.files.extraction.walk import Found
 from gffs.files.model import SPECIAL_TYPES, Failure, File, Problem, Volume
@@ -22,7 +23,7 @@ from gffs.outputs.folder import OutputFolder
 from gffs.parallel import Progress
 from gffs.text import counted, csv_cell, size_text
 from gffs.view.view import Flaws, View
-from gffs.volumes.extents import Extent, pieces_of
+from gffs.volumes.extents import pieces_of
 
 T = TypeVar("T")
 
@@ -183,7 +184,7 @@ class Writer:
         remarks = (
             [] if digest else [f"it is not hashed, since it has over {_MOST_HOLES_TEXT} of holes"]
         )
-        places = self._catalog.extents(file) if self._unacquired else ()
+        places = self._catalog.placement(file).extents if self._unacquired else ()
         if filler := sum(
             b - a for _, at, n in places for a, b in self._unacquired.within(at, at + n)
         ):
@@ -215,9 +216,10 @@ class Writer:
     def _content(self, file: File, fd: int) -> tuple[str, bool, Problem | None]:
         digest, is_healed, problem, end = hashlib.sha256(), False, None, 0
         try:
-            extents = self._catalog.extents(file)
-            is_hashed = bool(file.unit) or file.size - sum(n for _, _, n in extents) <= _MOST_HOLES
-            for offset, data, flaws in self._pieces(file, extents, with_holes=is_hashed):
+            placement = self._catalog.placement(file)
+            holes = file.size - sum(length for _, _, length in placement.extents)
+            is_hashed = bool(file.unit) or holes <= _MOST_HOLES
+            for offset, data, flaws in self._pieces(file, placement, with_holes=is_hashed):
                 digest.update(data)
                 if flaws:
                     is_healed, problem = (
@@ -236,20 +238,24 @@ class Writer:
         return digest.hexdigest() if is_hashed else "", is_healed, problem
 
     def _pieces(
-        self, file: File, extents: Sequence[Extent], with_holes: bool
+        self, file: File, placement: Placement, with_holes: bool
     ) -> Iterator[tuple[int | None, memoryview, Flaws | None]]:
         """Where each goes, or None for a hole; its bytes; and the flaws of those."""
         for number in range(-(-file.size // file.unit)) if file.unit else ():
             unit = self._catalog.unit(file, number)
             is_hole = unit.count(0) == len(unit)
             yield None if is_hole else number * file.unit, memoryview(unit), None
-        for start, at, length in () if file.unit else pieces_of(extents, 0, file.size):
+        for start, at, length in () if file.unit else pieces_of(placement.extents, 0, file.size):
             for skip in range(0, length, _PIECE) if with_holes or at is not None else ():
                 data = self._buffer[: length - skip]
                 if at is None:
                     yield None, _ZEROS[: len(data)], None
                 else:
-                    yield start + skip, data, self._view.read_into(at + skip, data)
+                    yield (
+                        start + skip,
+                        data,
+                        read_with_flaws(self._view, placement, at + skip, data),
+                    )
 
     def finish(self) -> None:
         for place, file in reversed(self._folder_times):

@@ -54,8 +54,10 @@ class Worker:
         An Outage of the image is raised, and so is a parser that cannot start or is killed.
         """
         with self._lock:
-            self._start()
+            is_new = self._start()
             try:
+                if is_new and self._options.keyring.files:
+                    self._send_keys()
                 self._send(packed(question, data))
                 return self._receive(take)
             except TimeoutError:
@@ -93,10 +95,17 @@ class Worker:
             )
         return ending(status)
 
-    def _start(self) -> None:
+    def _send_keys(self) -> None:
+        keyring = self._options.keyring
+        derived = {name: value.hex() for name, value in dict(keyring.derivations).items()}
+        lengths = [len(each) for each in keyring.files]
+        self._send(packed([Word.KEYS, lengths, derived], b"".join(keyring.files)))
+
+    def _start(self) -> bool:
+        """Returns whether a new process was needed."""
         if self._process is not None and self._process.poll() is not None:
             self._stop()
-        if self._process is None:
+        if is_new := self._process is None:
             arguments = str(self._size), json.dumps(self._options.without_keys())
             self._process = process = start([*COMMAND, *arguments])
             assert process.stdin and process.stdout
@@ -105,6 +114,7 @@ class Worker:
             for pipe in self._pipes:
                 with suppress(OSError):
                     fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 1 << 18)
+        return is_new
 
     def _wait(self, pipe: int, event: int) -> None:
         self._poll.register(pipe, event)
@@ -138,6 +148,9 @@ class Worker:
             if word == Word.READ:
                 outage = self._serve_read(*values) or outage
                 read += values[1]
+                continue
+            if word == Word.DERIVED:
+                self._options.keyring.derivations[str(values[0])] = data
                 continue
             for row in () if outage else values[0]:  # they would call the outage damage
                 take(row)

@@ -32,6 +32,11 @@ class Word(StrEnum):
     """A volume."""
     AFFECTED = "affected"
     """The first volume to examine. The bytes are the damage; see `affected.protocol`."""
+    KEYS = "keys"
+    """The lengths of the key files, which are the bytes, and what was derived from them so far. It
+    gets no answer. Keys travel through the pipe alone."""
+    DERIVED = "derived"
+    """From the worker: a name, and as bytes what a later worker need not derive again."""
     READ = "read"
     PART = "part"
     DONE = "done"

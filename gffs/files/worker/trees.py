@@ -8,9 +8,10 @@ from typing import Any
 from gffs.files.worker.books import Ledger
 from gffs.files.worker.protocol import Book, problem_row
 from gffs.intervals import Intervals
+from gffs.volumes.decryption import REFUSED, Decryption
 from gffs.volumes.detect import Opened, open_disk
 from gffs.volumes.device import BlockCache, Device
-from gffs.volumes.errors import Malformed, Unproven, Unreadable, as_unreadable
+from gffs.volumes.errors import Malformed, Unproven, Unreadable, Unsupported, as_unreadable
 from gffs.volumes.extents import Extent, locate
 from gffs.volumes.interface import Entry, FileSystem, Node, Stream
 from gffs.volumes.options import VolumeOptions
@@ -26,6 +27,7 @@ class Trees:
 
     def volumes(self) -> Iterator[list[Any]]:
         self._opened, is_whole = {}, True
+        numbers: dict[Decryption, int] = {}
         for opened in open_disk(self._disk, self._options):
             if (name := "-".join(opened.path)) in self._opened:
                 name = f"{name}~{len(self._opened)}"
@@ -34,7 +36,10 @@ class Trees:
             place = None if raw is None else [raw.size, list(raw.extents)]
             root = opened.system and [opened.system.root.inode, opened.system.root.key]
             about = name, opened.kind, opened.label, place, root, opened.is_layer
-            yield [*about, problem_row(opened.problem), opened.caveats]
+            stack = opened.device.decryptions if opened.device else ()
+            new = [each.as_row() for each in stack if each not in numbers]
+            used = [numbers.setdefault(each, len(numbers)) for each in stack]
+            yield [*about, problem_row(opened.problem), opened.caveats, new, used]
             if isinstance(opened.problem, Unproven) and (opened.is_layer or not opened.kind):
                 is_whole = False  # what is lost may have been a table, or a list of volumes
         if not is_whole:
@@ -78,7 +83,8 @@ class Trees:
                 continue
             streams = {name: [each.size, each.unit] for name, each in node.streams.items()}
             content, extents = node.content, None
-            if node.folder is None and content.size <= _EXTENTS_WITH_A_NODE << 16:
+            is_small = content.size <= _EXTENTS_WITH_A_NODE << 16
+            if node.folder is None and is_small and not content.decryption:
                 with suppress(Exception):  # asking for its extents gives the reason
                     extents = _placed(device, content)
                     extents = extents if len(extents) <= _EXTENTS_WITH_A_NODE else None
@@ -93,14 +99,15 @@ class Trees:
         node = self._latest[1]
         return node.content if name is None else node.streams[name]
 
-    def extents(self, volume: str, key: int, name: str | None, is_deleted: bool) -> list[Extent]:
+    def extents(self, volume: str, key: int, name: str | None, is_deleted: bool) -> list[Any]:
+        """The last row holds the stream's own decryption alone, if it has one."""
         (system, device), stream = self._system(volume), self._stream(volume, key, name)
         placed = _placed(device, stream)
         if is_deleted and not stream.is_embedded:
             space = Intervals.of((at, at + length) for _, at, length in _used(stream))
             if space - system.free(space):
                 raise Malformed("it is deleted, and its space is not known to be still free")
-        return placed
+        return [*placed, [stream.decryption().as_row()]] if stream.decryption else placed
 
     def decode(self, volume: str, key: int, name: str | None, number: int) -> bytes:
         stream = self._stream(volume, key, name)
@@ -112,7 +119,11 @@ class Trees:
 
 def _placed(device: Device, stream: Stream) -> list[Extent]:
     """The extents of a stream as positions in the image."""
-    return device.beneath(_used(stream))
+    placed = device.beneath(_used(stream))
+    for refused in (each.refused for each in device.decryptions if each.refused):
+        if any(refused.touches(at, at + length) for _, at, length in placed):
+            raise Unsupported(REFUSED)
+    return placed
 
 
 def _used(stream: Stream) -> list[Extent]:

@@ -1,40 +1,28 @@
-"""The verified view as a Python file."""
+"""A read-only, seekable binary file over a positional read."""
 
 import errno
 import io
 import os
-from contextlib import ExitStack
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from gffs.errors import InputError
-from gffs.proof.report import Report
-from gffs.proof.runs import Runs
-from gffs.view.view import View
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
 
-class VerifiedImage(io.RawIOBase):
-    """A read-only, seekable binary file that gives proven bytes alone. `gffs.open` makes one.
+class ProvenReader(io.RawIOBase):
+    """A read that touches a quarantined sector fails whole with OSError(EIO), and leaves the
+    position where it was. It is unbuffered, so that this is exact to the sector."""
 
-    A read that touches a quarantined sector fails whole with OSError(EIO), and leaves the position
-    where it was. It is unbuffered, so that this is exact to the sector.
-    """
-
-    def __init__(self, view: View, zero_fill: bool, resources: ExitStack) -> None:
+    def __init__(self, name: str, size: int, fill: Callable[[int, memoryview], object]) -> None:
         super().__init__()
-        self._view = view
-        self._zero_fill = zero_fill
-        self._resources = resources
+        self._read_into = fill
         self._position = 0
-        self.name = view.evidence.source.name
-        self.size = view.size
-        """The sealed size in bytes."""
-
-    def report(self) -> Report:
-        """What the reads so far have found."""
-        return self._view.report()
+        self.name = name
+        self.size = size
+        """In bytes, as it was sealed."""
 
     def pread(self, length: int, offset: int) -> bytes:
         """Reads without using the position; several threads may do so at once."""
@@ -47,14 +35,13 @@ class VerifiedImage(io.RawIOBase):
     def _fill(self, offset: int, out: memoryview) -> None:
         self._require_open()
         try:
-            flaws = self._view.read_into(offset, out) if out else None
-        except InputError as error:
-            raise OSError(errno.EIO, str(error), self.name) from error
-        if flaws and flaws[0] and self._zero_fill:
-            self._view.zero_filled.record_runs(Runs.of(flaws[0]))
-        elif flaws and flaws[0]:
-            run = flaws[0][0]
-            raise OSError(errno.EIO, f"sector {run.first} is quarantined: {run.reason}", self.name)
+            if out:
+                self._read_into(offset, out)
+        except BaseException as error:
+            out[:] = bytes(len(out))  # it may hold a part of the data, or ciphertext
+            if isinstance(error, InputError):
+                raise OSError(errno.EIO, str(error), self.name) from error
+            raise
 
     def _require_open(self) -> None:
         if self.closed:
@@ -90,7 +77,3 @@ class VerifiedImage(io.RawIOBase):
 
     def seekable(self) -> bool:
         return True
-
-    def close(self) -> None:
-        self._resources.close()
-        super().close()
