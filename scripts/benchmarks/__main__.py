@@ -9,6 +9,7 @@ from scripts import pages
 from scripts.benchmarks import (
     accidents,
     archive,
+    encrypted,
     endurance,
     forms,
     hashing,
@@ -45,6 +46,7 @@ SECTIONS: dict[str, Callable[[Bench], str]] = {
     "files": forms.affected_files,
     "inside": forms.disks_inside,
     "trees": trees.file_trees,
+    "encrypted": encrypted.against_plain,
     "loss": loss.intact_sectors_lost,
     "used": used.used_disks,
     "accidents": accidents.against_par2,
