@@ -4,10 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+from gffs.intervals import Intervals
+from gffs.text import size_text
 from gffs.volumes.device import Device
 from gffs.volumes.errors import HoldsNoFiles, Malformed, Unproven, Unreadable, Unsupported, parsing
 from gffs.volumes.filesystems.apple import hfs
 from gffs.volumes.filesystems.iso import volume as iso
+from gffs.volumes.filesystems.ntfs import volume as ntfs
 from gffs.volumes.headers import (
     HEADERS_END,
     SIZE_CHECKING_FORMATS,
@@ -20,6 +23,8 @@ from gffs.volumes.headers import (
     without_remains,
 )
 from gffs.volumes.interface import Caveat, FileSystem, Format, Layer, Part, Purpose
+from gffs.volumes.layers.shadow_copies.copies import ShadowCopy, remarks_on_count, shadow_copies
+from gffs.volumes.layers.shadow_copies.files import CopiedNtfs
 from gffs.volumes.layers.tables import find_nested_table
 from gffs.volumes.layout import read_layout
 from gffs.volumes.members import end_of_contiguous_ntfs, find_member, open_member
@@ -55,7 +60,10 @@ class Opened:
     is_other_reading: bool = False
     """It is a second file system or tree in the bytes of the volume before it in its path."""
     is_shared: bool = False
-    """Its `device` is that of a container, which it shares with other file systems."""
+    """Its `device` is that of a container, which it shares with other file systems. For a shadow
+    copy: its `device` has gaps that are no zeros. Either way it is not served as a volume."""
+    unpreserved: Intervals | None = None
+    """Only for a shadow copy: where its `device` does not have what the volume had then."""
 
     caveats: tuple[Caveat, ...] = ()
     rivals: tuple[Reading, ...] = ()
@@ -77,9 +85,41 @@ def open_stack(top: Part, options: VolumeOptions) -> Iterator[Opened]:
     """A volume, and then all that lie within it, each before its own parts."""
     waiting: list[tuple[Opened | None, Part]] = [(None, top)]
     while waiting:
-        yield (opened := _open(*waiting.pop(), options))
+        opened = _open(*waiting.pop(), options)
+        ntfs_volume = opened.device if opened.format is ntfs.FORMAT else None
+        if ntfs_volume and not options.shadow_copies:
+            opened = replace(opened, caveats=(*opened.caveats, *remarks_on_count(ntfs_volume)))
+        yield opened
         yield from _other_readings(opened, options)
+        if ntfs_volume and options.shadow_copies:
+            yield from _shadow_copies(opened.path, ntfs_volume)
         waiting += [(opened, part) for part in reversed(opened.parts)]
+
+
+def _shadow_copies(path: tuple[str, ...], volume: Device) -> list[Opened]:
+    """They need nothing of the live file system. If they cannot be numbered, none gets a name."""
+    try:
+        with parsing():
+            copies = shadow_copies(volume)
+    except Unreadable as error:
+        return [Opened((*path, "shadows"), None, problem=error, unpreserved=Intervals())]
+    return [_open_copy((*path, each.name), each) for each in copies]
+
+
+def _open_copy(path: tuple[str, ...], copy: ShadowCopy) -> Opened:
+    blank = Opened(path, None, "ntfs", caveats=(copy.remark,), unpreserved=copy.unpreserved)
+    if isinstance(device := copy.device, Unreadable):
+        return replace(blank, problem=device)
+    blank = replace(blank, device=device)
+    if device.missing:
+        gap = Caveat(f"{size_text(device.missing.total)} of it would lie outside the volume")
+        blank = replace(blank, is_shared=True, caveats=(copy.remark, gap))
+
+    def open_() -> FileSystem:
+        mended = next((each for format_, each in recognise(device) if format_ is ntfs.FORMAT), None)
+        return CopiedNtfs(mended or device, copy.unpreserved, device.missing)
+
+    return _open_system(blank, open_)
 
 
 def _other_readings(opened: Opened, options: VolumeOptions) -> Iterator[Opened]:

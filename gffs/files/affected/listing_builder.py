@@ -14,6 +14,8 @@ from gffs.proof.report import Report
 _KINDS = [kind.value for kind in AreaKind]
 _RANKS = {kind: rank for rank, kind in enumerate(_KINDS)}
 _NONE = -1
+_IS_LIVE = 1 << 31
+"""Of equal claims to a sector, that of a shadow copy loses."""
 
 
 class ListingBuilder:
@@ -23,6 +25,7 @@ class ListingBuilder:
         self._report = report
         self._volumes: dict[int, Volume] = {}
         self._keys: dict[tuple[int, str | None], int] = {}
+        self._shadow_copies: set[int] = set()
         self._current = self._top = _NONE
         self._files: list[AffectedFile] = []
         self._numbers: dict[object, int] = {}
@@ -38,9 +41,11 @@ class ListingBuilder:
         if message is Message.FILE:
             self._take_file(*values)
         elif message is Message.VOLUME:
-            self._top, volume = int(values[0]), Volume(*values[1:])
+            self._top, volume = int(values[0]), Volume(*values[2:])
             self._current = self._keys.setdefault((self._top, volume.name), len(self._keys))
             self._volumes[self._current] = volume
+            if values[1]:
+                self._shadow_copies.add(self._current)
         elif message is Message.CLAIM:
             kind, starts, stops = values
             tail = _RANKS[kind], self._current, _NONE
@@ -97,7 +102,8 @@ class ListingBuilder:
         cuts = np.unique(np.concatenate((firsts, ends, runs, damage.stops)))
         claim, piece = _pairs(np.searchsorted(cuts, firsts), np.searchsorted(cuts, ends))
         best = np.full(len(cuts), _NONE)
-        np.maximum.at(best, piece, (ranks[claim] << 32) + volumes[claim] - _NONE)
+        standing = np.where(np.isin(volumes, list(self._shadow_copies)), 0, _IS_LIVE)
+        np.maximum.at(best, piece, ((ranks << 32) + standing + volumes - _NONE)[claim])
         owned = files[claim] != _NONE
         owners: dict[int, set[int]] = {}
         for at, file in zip(
@@ -110,7 +116,7 @@ class ListingBuilder:
         for at in np.flatnonzero(damage.touching(cuts[:-1], cuts[1:])).tolist():
             first, count = bounds[at], bounds[at + 1] - bounds[at]
             rank, number = divmod(winners[at], 1 << 32)
-            volume, kind = self._volumes.get(number + _NONE), _KINDS[rank]
+            volume, kind = self._volumes.get(number % _IS_LIVE + _NONE), _KINDS[rank]
             held = tuple(sorted(owners.get(at, ())))
             last = None if first in run_starts else areas[-1]
             if last and (last.volume, last.kind, last.files) == (volume, kind, held):

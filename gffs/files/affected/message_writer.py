@@ -28,14 +28,27 @@ class Pipe(Protocol):
 class MessageWriter:
     """The account of one volume, or of the disk. Positions that it is given are that device's."""
 
-    def __init__(self, pipe: Pipe, on_disk: Damage, device: Device, volume: Volume | None) -> None:
+    def __init__(
+        self,
+        pipe: Pipe,
+        on_disk: Damage,
+        device: Device,
+        volume: Volume | None,
+        unpreserved: Intervals | None = None,
+    ) -> None:
+        """What a shadow copy does not preserve is no part of it, so damage there is not its own."""
         self.advance = pipe.advance
         self.device = device
-        self.damage = on_disk.within(device)
+        self.damage = damage = on_disk.within(device)
+        if unpreserved:
+            kinds = damage.quarantined, damage.healed, damage.unacquired
+            self.damage = Damage(*(each - unpreserved for each in kinds))
         self.is_complete = True
         self._pipe = pipe
         self._lost_word = on_disk.lost_word
         self._opening = f"{title(volume)}: "
+        if volume and unpreserved is not None:
+            self._opening += f"{volume.name}: "
         self._reasons: dict[str, set[tuple[str, str]]] = {}
 
     def claim(self, kind: AreaKind, places: Intervals) -> None:

@@ -17,8 +17,8 @@ class Message(StrEnum):
     """What a row starts with."""
 
     VOLUME = "volume"
-    """The number of its top-level volume, and the fields of a `Volume`. The rows after it are
-    about that volume."""
+    """The number of its top-level volume, whether it is a shadow copy, and the fields of a
+    `Volume`. The rows after it are about that volume."""
     FILE = "file"
     """The fields of an `AffectedFile` after `volume`, and [kind, start, stop] for what it owns."""
     CLAIM = "claim"

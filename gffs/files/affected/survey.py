@@ -70,11 +70,14 @@ class _Survey:
             if self._number < count:
                 volumes += self._lost_volumes(Intervals([behind], [end]), end)
 
-    def _begin(self, volume: Volume, device: Device) -> MessageWriter:
+    def _begin(
+        self, volume: Volume, device: Device, unpreserved: Intervals | None = None
+    ) -> MessageWriter:
         """The row leaves at once, so that the parent knows where a crash has happened."""
-        self._pipe.add([Message.VOLUME, self._number, *vars(volume).values()])
+        is_shadow_copy = unpreserved is not None
+        self._pipe.add([Message.VOLUME, self._number, is_shadow_copy, *vars(volume).values()])
         self._pipe.flush()
-        return MessageWriter(self._pipe, self._damage, device, volume)
+        return MessageWriter(self._pipe, self._damage, device, volume, unpreserved)
 
     def _account_for_tables(self, layout: DiskLayout, in_force: Intervals) -> None:
         if (table := layout.table) is None:
@@ -117,6 +120,11 @@ class _Survey:
         self._trace.met.clear()
         for opened in open_stack(part, self._options):
             own = opened.device or device
+            if opened.unpreserved is not None:
+                name = "-".join(opened.path[1:])
+                volume = replace(top, filesystem=opened.kind or None, name=name)
+                self._read_copy(opened, volume, own)
+                continue
             if not own.depending_on(self._damage.touched):
                 continue
             # All readings of the same bytes count as one volume here.
@@ -174,6 +182,22 @@ class _Survey:
                 return touched - rest
             claim_rest(messages, rest if mapped else self._unread(messages, rest), free)
             return touched
+
+    def _read_copy(self, opened: Opened, volume: Volume, device: Device) -> None:
+        """A shadow copy. The live volume has accounted for all of its sectors already."""
+        with closing(self._begin(volume, device, opened.unpreserved)) as messages:
+            if opened.problem:
+                messages.incomplete("{why}", why=opened.problem)
+            if not (messages.damage.touched and isinstance(opened.system, MappedFileSystem)):
+                return
+            for caveat in opened.caveats:
+                if caveat.is_gap:
+                    messages.incomplete("{subject}", caveat.text)
+            try:
+                with parsing():
+                    claim_rest(messages, *find_owners(opened.system, messages))
+            except Unreadable as error:
+                messages.incomplete("the parser failed on its file system: {why}", why=error)
 
     def _unread(self, messages: MessageWriter, places: Intervals) -> Intervals:
         """Claims what a reader has read of them as metadata, and returns the rest."""

@@ -58,7 +58,7 @@ def node_of(mft: Mft, file: File, owners: Owners) -> Node:
     created, modified, changed, accessed, flags = layout.STANDARD_INFORMATION.parse(standard)
     if file.problems and flags & layout.FILE_ATTR_REPARSE_POINT and not point:
         raise file.problems[0]
-    times = _time(accessed), _time(modified), _time(changed), _time(created)
+    times = unix_time(accessed), unix_time(modified), unix_time(changed), unix_time(created)
     pieces, notes = data.pop("", []), list[str]()
     # Only the first piece has the size, and without it the problem above tells of the stream.
     whole = {name: each for name, each in data.items() if not first_piece(each).lowest_vcn}
@@ -111,7 +111,8 @@ def is_link(mft: Mft, file: File) -> bool:
     return False
 
 
-def _time(ticks: int) -> int:
+def unix_time(ticks: int) -> int:
+    """A FILETIME in nanoseconds since 1970."""
     return (ticks - _EPOCH) * 100
 
 

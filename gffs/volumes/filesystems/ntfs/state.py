@@ -45,7 +45,8 @@ def label_of(mft: Mft) -> str | None:
     return None
 
 
-def caveats_of(mft: Mft, size: int) -> Iterator[Caveat]:
+def caveats_of(mft: Mft, size: int, is_shadow_copy: bool) -> Iterator[Caveat]:
+    """A shadow copy is made of a volume that is mounted, once Windows has flushed it."""
     if size > mft.device.size:
         lacking = size_text(size - mft.device.size)
         yield Caveat(f"the file system is {lacking} larger than its volume", concerns_files=True)
@@ -57,10 +58,10 @@ def caveats_of(mft: Mft, size: int) -> Iterator[Caveat]:
             yield Caveat(text, concerns_files=True)
         if flags & _VOLUME_IS_DIRTY:
             signs.append("is marked as dirty")
-    if _has_open_log(mft):
+    if not is_shadow_copy and _has_open_log(mft):
         signs.append("was not cleanly unmounted and has a journal ($LogFile) that is not replayed")
     with suppress(Unreadable):
-        if _is_hibernated(mft):
+        if not is_shadow_copy and _is_hibernated(mft):
             signs.append("belongs to a hibernated Windows")
     if signs:
         text = f"the volume {' and '.join(signs)}, so its latest changes may be missing"

@@ -43,6 +43,7 @@ class Ntfs(MappedFileSystem):
 
     name = "ntfs"
     root = Entry("", FILE_ROOT, FILE_ROOT)
+    is_shadow_copy = False
 
     def __init__(self, device: Device) -> None:
         self._boot = boot = layout.BOOT_SECTOR.read(device, 0)
@@ -51,7 +52,8 @@ class Ntfs(MappedFileSystem):
         self.size = boot.bytes_per_sector * boot.number_of_sectors & -boot.cluster_size
         self._mft = Mft(device, boot)
         self._owners = Owners(self._mft)
-        self.label, self.caveats = label_of(self._mft), list(caveats_of(self._mft, self.size))
+        self.label = label_of(self._mft)
+        self.caveats = list(caveats_of(self._mft, self.size, self.is_shadow_copy))
         self._indexed_names = lru_cache(1)(self._read_indexed_names)
 
     @cached_property

@@ -1,0 +1,1 @@
+"""Volume Shadow Copies, after libvshadow's "Volume Shadow Snapshot (VSS) format"."""
