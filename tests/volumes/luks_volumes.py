@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import resource
 import shutil
 
 from tests.lab import MIB, SECTOR, tool
@@ -52,6 +53,17 @@ def luks(
 def add_key(path, passphrase, *options):
     (new := path.with_name(f"{path.name}.key")).write_bytes(passphrase)
     cryptsetup("luksAddKey", *(options or CHEAP), path, new)
+
+
+def reencrypt(path, *options, stop_at):
+    """A re-encryption that dies at its first write to this byte of the volume, or past it."""
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (stop_at, stop_at))
+
+    flags = "--force-offline-reencrypt", *CHEAP, *options
+    assert cryptsetup("reencrypt", *flags, path, preexec_fn=limit, check=False).returncode
 
 
 def metadata_of(data):

@@ -106,14 +106,11 @@ class _Copy:
 
 
 def read_header(device: Device) -> Header:
-    sizes = [at for at in _SIZES if _binary_header(device, at)] if _is_doubtful(device) else []
-    if first := _binary_header(device, 0):
-        sizes.insert(0, first.hdr_size)
     failures: list[Unreadable] = []
-    for size in dict.fromkeys(sizes):
+    for binary in filter(None, (_binary_header(device, at) for at in (0, *_SIZES))):
         try:
-            return _read_pair(device, size)
-        except Unreadable as error:
+            return _read_pair(device, binary.hdr_size)
+        except (Malformed, Unsupported) as error:  # its size may be what is invalid
             failures.append(error)
     if failures:
         raise failures[0]
@@ -122,12 +119,6 @@ def read_header(device: Device) -> Header:
     if (version := _BINARY.peek(device, 0).version) != 2:
         raise Unsupported(f"it has version {version} of LUKS, which gffs does not know")
     raise Malformed("both copies of its LUKS2 header are invalid")
-
-
-def _is_doubtful(device: Device) -> bool:
-    """Whether the first copy fails to lead to the second."""
-    first = _binary_header(device, 0)
-    return not (first and _binary_header(device, first.hdr_size))
 
 
 def _read_pair(device: Device, size: int) -> Header:
