@@ -15,7 +15,20 @@ import atheris
 from scripts.fuzzing.inputs import Input, Target
 
 _OWN_MODULES = ("matrix", "signature", "parity", "share", "acquisition", "mapfile", "ewf", "aff4")
-_VOLUMES = ("ntfs", "ext", "xfs", "fat", "exfat", "iso", "hfs", "apfs", "journal", "lvm", "tables")
+_VOLUMES = (
+    "ntfs",
+    "ext",
+    "xfs",
+    "fat",
+    "exfat",
+    "iso",
+    "hfs",
+    "apfs",
+    "journal",
+    "lvm",
+    "vss",
+    "tables",
+)
 TARGETS = _OWN_MODULES + _VOLUMES
 _KEPT = Path("build/fuzz")
 _HANG_SECONDS = 20

@@ -118,7 +118,7 @@ class Fuzzed:
         specimens = import_module("tests.volumes.specimens")
         recipes = (specimens.FILE_SYSTEMS | specimens.LAYERS)[kind]
         self._is_replayed = kind == "journal"
-        options = VolumeOptions(replay_journal=self._is_replayed)
+        options = VolumeOptions(replay_journal=self._is_replayed, shadow_copies=kind == "vss")
         paths = [folder.resolve() / f"{number}.img" for number in range(len(recipes))]
         for make, path in zip(recipes, paths, strict=True):
             make(path)

@@ -3,6 +3,7 @@
 import io
 import os
 import struct
+from itertools import pairwise
 from uuid import UUID
 
 import numpy as np
@@ -105,7 +106,7 @@ def ntfs_with_copies(path, size=4 * MIB):
     blocks = [[each[at : at + BLOCK] for at in range(0, size, BLOCK)] for each in states]
     area = [number for number, data in enumerate(blocks[0]) if data == mark * 4]
     stores = Stores(bytearray(states[-1]), area)
-    for then, later in zip(blocks, blocks[1:], strict=False):
+    for then, later in pairwise(blocks):
         changed = [number for number, data in enumerate(then) if data != later[number]]
         stores.add([(n * BLOCK, 0, stores.block(then[n]), 0, 0) for n in changed], area, area)
     path.write_bytes(stores.volume)

@@ -5,6 +5,7 @@ import shutil
 
 from tests.lab import MIB, corpus, tool
 from tests.volumes import disks
+from tests.volumes.shadow_volumes import ntfs_with_copies
 
 
 def _prototype(folder):
@@ -95,6 +96,7 @@ FILE_SYSTEMS = {
 
 LAYERS = {
     "journal": [pending_journal],
+    "vss": [ntfs_with_copies],
     "lvm": [lambda path: disks.lvm(path, dict.fromkeys("ab", _tiny(path).read_bytes()))],
     "tables": [
         lambda path: disks.partitioned(path, "dos", [_tiny(path)] * 3),
