@@ -69,7 +69,7 @@ class _Specimen:
         """Asks what `extract` and a mount would. Returns the size and the place of each stream."""
         trees, answers = Trees(self.disk(block), self.options, lambda: None), dict[object, object]()
         for name, _, _, place, root, *_ in _rows(trees.volumes()):
-            answers[name] = place
+            answers |= {name: place} if place else {}
             if root:
                 _rows(trees.books(name))
                 answers |= _streams(trees, name, root[1])
