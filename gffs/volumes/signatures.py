@@ -5,9 +5,14 @@ from collections.abc import Callable
 Read = Callable[[int, int], bytes]
 """It takes an offset and a length."""
 
+BITLOCKER_GUID = bytes.fromhex("3bd66749292ed84a8399f6a339e3d001")
+BITLOCKER_EOW_GUID = bytes.fromhex("3b4da89280dd0e4d9e4eb1e3284eaed8")
+"""That of a volume which encrypts on write."""
+
 _ENCLOSING = (
     ("BitLocker", 3, b"-FVE-FS-"),
-    ("BitLocker", 424, bytes.fromhex("3bd66749292ed84a8399f6a339e3d001")),  # To Go
+    ("BitLocker", 424, BITLOCKER_GUID),  # To Go
+    ("BitLocker", 424, BITLOCKER_EOW_GUID),
     ("LUKS", 0, b"LUKS\xba\xbe"),
     ("Storage Spaces", 0, b"SPACEDB "),
     ("VDO", 0, b"dmvdo001"),
