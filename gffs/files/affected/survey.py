@@ -15,7 +15,7 @@ from gffs.files.listing import Volume
 from gffs.intervals import END, Intervals
 from gffs.volumes.detect import Opened, open_stack
 from gffs.volumes.device import Device
-from gffs.volumes.errors import Unproven, Unreadable, parsing
+from gffs.volumes.errors import Locked, Unproven, Unreadable, parsing
 from gffs.volumes.footprints import MappedFileSystem
 from gffs.volumes.headers import HEADERS_END, holds_something, recognise
 from gffs.volumes.interface import Part
@@ -115,18 +115,18 @@ class _Survey:
         """Returns where its file systems end."""
         layers: list[tuple[Opened, Volume]] = []
         ends, accounted, kind = [], Intervals(), ""
-        device = part.device
+        device, damaged = part.device, set[tuple[str, ...]]()
         assert device
         self._trace.met.clear()
         for opened in open_stack(part, self._options):
             own = opened.device or device
             if opened.unpreserved is not None:
-                name = "-".join(opened.path[1:])
-                volume = replace(top, filesystem=opened.kind or None, name=name)
-                self._read_copy(opened, volume, own)
+                if opened.path[:-1] in damaged:
+                    self._read_copy(opened, top, own)
                 continue
             if not own.depending_on(self._damage.touched):
                 continue
+            damaged.add(opened.path)
             # All readings of the same bytes count as one volume here.
             name = "-".join(opened.path[1 : -1 if opened.is_other_reading else None])
             if opened.system or not opened.is_other_reading:
@@ -183,8 +183,9 @@ class _Survey:
             claim_rest(messages, rest if mapped else self._unread(messages, rest), free)
             return touched
 
-    def _read_copy(self, opened: Opened, volume: Volume, device: Device) -> None:
+    def _read_copy(self, opened: Opened, top: Volume, device: Device) -> None:
         """A shadow copy. The live volume has accounted for all of its sectors already."""
+        volume = replace(top, filesystem=opened.kind or None, name="-".join(opened.path[1:]))
         with closing(self._begin(volume, device, opened.unpreserved)) as messages:
             if opened.problem:
                 messages.incomplete("{why}", why=opened.problem)
@@ -214,7 +215,11 @@ class _Survey:
                     messages.claim(kind, structure.places & rest)
                     rest -= structure.places
                 free = opened.layer.free(rest)
-        claim_rest(messages, self._unread(messages, rest - free) | free, free)
+        unknown = self._unread(messages, rest - free)
+        if isinstance(opened.problem, Locked):  # that has been said, and explains it
+            messages.claim(AreaKind.UNKNOWN, unknown)
+            unknown = Intervals()
+        claim_rest(messages, unknown | free, free)
 
 
 def _is_in_container(opened: Opened) -> bool:
