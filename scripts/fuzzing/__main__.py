@@ -14,7 +14,17 @@ import atheris
 
 from scripts.fuzzing.inputs import Input, Target
 
-_OWN_MODULES = ("matrix", "signature", "parity", "share", "acquisition", "mapfile", "ewf", "aff4")
+_OWN_MODULES = (
+    "matrix",
+    "signature",
+    "parity",
+    "share",
+    "acquisition",
+    "mapfile",
+    "ewf",
+    "aff4",
+    "luks",
+)
 _VOLUMES = (
     "ntfs",
     "ext",
