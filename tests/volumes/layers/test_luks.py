@@ -385,6 +385,13 @@ def test_an_interrupted_reencryption_is_read_but_for_its_hot_zone(options, make)
             device.read(at, 1)
 
 
+def test_a_reencryption_that_does_not_record_its_progress_is_refused(make):
+    path = make(offset=2 * MIB)
+    reencrypt(path, "--resilience=none", "--hotzone-size=8192", stop_at=2 * MIB + 20480)
+    refusal = problem(path.read_bytes())
+    assert type(refusal) is Unsupported and "re-encryption" in str(refusal)
+
+
 def test_an_encryption_that_has_only_moved_the_start_of_the_data_is_read(tmp_path):
     (path := tmp_path / "volume").write_bytes((plain := PLAIN * 48) + bytes(2 * MIB))
     flags = "--encrypt", "--init-only", "--reduce-device-size=2M", *CHEAP

@@ -25,6 +25,10 @@ _LARGEST_OFFSET = 1 << 60
 _SHORTEST_DIGEST, _LONGEST_DIGEST = 16, 128
 _REENCRYPTION = frozenset({"online-reencrypt", "online-reencrypt-v2", "online-reencrypt-v3"})
 """The segments then describe the data as it lies, in the old form and in the new."""
+_RESILIENT = frozenset(
+    {"checksum", "journal", "datashift", "datashift-checksum", "datashift-journal"}
+)
+"""With these, a re-encryption updates the segments before and after each step."""
 _OPAL = "it is encrypted by the drive itself (OPAL), which gffs cannot decrypt"
 _INTEGRITY = "it uses authenticated encryption (dm-integrity), which gffs cannot read"
 OFFLINE_REENCRYPTION = "an offline re-encryption is in progress, and its state is not on the volume"
@@ -115,12 +119,16 @@ def parse_metadata(area: bytes, headers_end: int) -> Header:
         for number, slot in top.numbered("keyslots").items()
     ]
     try:
-        caveats = (_UNFINISHED,) if _requirements(top.child("config")) else ()
+        if is_reencrypting := bool(_requirements(top.child("config"))):
+            _require_recorded_progress(top)
         parsed = [_segment(top, number, each) for number, each in segments.items()]
     except Unsupported as error:
         return Header(structures, data_offset, refusal=error)
     if any(each.size is None for each in parsed[:-1]) or 0 < data_offset < headers_end:
         raise _invalid("segments")
+    if not is_reencrypting and any(each.is_hot for each in parsed):
+        raise _invalid("requirements")
+    caveats = (_UNFINISHED,) if is_reencrypting else ()
     return Header(structures, data_offset, parsed, caveats=caveats)
 
 
@@ -134,6 +142,18 @@ def _requirements(config: _Object) -> list[str]:
         if name not in _REENCRYPTION:
             raise Unsupported(f"it requires the feature {quoted(name)}, which gffs does not know")
     return names
+
+
+def _require_recorded_progress(top: _Object) -> None:
+    slots = top.numbered("keyslots").values()
+    areas = [slot.child("area") for slot in slots if slot.get("type", str) == "reencrypt"]
+    if len(areas) != 1:
+        raise _invalid("keyslots")
+    if (resilience := areas[0].get("type", str)) not in _RESILIENT:
+        raise Unsupported(
+            f"a re-encryption with the resilience {quoted(resilience)} is in progress, "
+            "so its header may not tell how far that has come"
+        )
 
 
 def _segment(top: _Object, number: int, segment: _Object) -> Segment:
