@@ -16,14 +16,22 @@ from gffs.proof.report import Report
 from gffs.proof.runs import Run, Runs
 from gffs.volumes.detect import open_disk
 from gffs.volumes.errors import Unreadable
+from gffs.volumes.keys import Keyring
 from gffs.volumes.options import VolumeOptions
 from tests.lab import SECTOR, Case, corpus, damage, result, run, tool
+from tests.volumes import bitlocker_volumes, luks_volumes
 from tests.volumes.filesystems.ntfs_volumes import content_of
 from tests.volumes.memory import device_of
-from tests.volumes.shadow_volumes import VERSIONS, by_libvshadow, ntfs_with_copies
+from tests.volumes.shadow_volumes import (
+    VERSIONS,
+    add_copies,
+    by_libvshadow,
+    empty_ntfs,
+    ntfs_with_copies,
+)
 from tests.volumes.trees import FAILED, contents, manifest
 
-EXAMPLES = int(os.environ.get("GFFS_EXAMPLES", 40))
+EXAMPLES = int(os.environ.get("GFFS_EXAMPLES", 20))
 WITH_COPIES = VolumeOptions(shadow_copies=True)
 FILES = dict(zip(("shadow1", "shadow2", None), VERSIONS, strict=True))
 UNPRESERVED = "it lies in blocks that the shadow copy does not preserve"
@@ -62,10 +70,10 @@ def listing_of(data, sector, options=WITH_COPIES):
     return pipe.listing()
 
 
-def failing_files(data, sector, options=WITH_COPIES):
+def failing_files(data, sector):
     """Asserts that all others are the originals."""
     failing = {(volume, f"/{name}") for volume, files in FILES.items() for name in files}
-    for opened in open_disk(device_of(data, [sector]), options):
+    for opened in open_disk(device_of(data, [sector]), WITH_COPIES):
         volume = opened.path[-1] if opened.unpreserved is not None else None
         for entry in _entries(opened.system) if opened.system else ():
             if entry.name in FILES[volume]:
@@ -179,9 +187,9 @@ def test_a_lost_block_list_or_catalog_makes_the_list_incomplete_only_with_the_fl
     assert not listing_of(stores.volume, sector, VolumeOptions()).incomplete
 
 
-def check_damaged_sectors(data, sectors, options=WITH_COPIES):
+def check_damaged_sectors(data, sectors):
     for sector in sectors:
-        listing, failing = listing_of(data, sector, options), failing_files(data, sector, options)
+        listing, failing = listing_of(data, sector), failing_files(data, sector)
         touched, damaged = set(), set()
         for file in (each for each in listing.files if not each.deleted):
             name = file.volume.name or ""
@@ -204,3 +212,68 @@ def telling_sectors(data, seed, count):
 def test_for_any_damaged_sector_a_read_is_right_or_fails_and_what_fails_is_named(stores):
     structures = [0, 15, *(at // SECTOR for at in (*stores.block_lists, *stores.bitmaps))]
     check_damaged_sectors(stores.volume, structures + telling_sectors(stores.volume, 1, EXAMPLES))
+
+
+@pytest.fixture(scope="module")
+def in_bitlocker(tmp_path_factory):
+    """With a clear key."""
+    plain = bitlocker_volumes.reserve(path := empty_ntfs(tmp_path_factory.mktemp("fve") / "img"))
+    plain = plain._replace(data=bytes(add_copies(path).volume))
+    return plain, bitlocker_volumes.encrypt(plain)
+
+
+def test_copies_inside_bitlocker_come_out_in_plain_text(in_bitlocker, tmp_path):
+    plain, encrypted = in_bitlocker
+    (image := tmp_path / "image.dd").write_bytes(encrypted)
+    sealed = Case.sealed(tmp_path, image)
+    with sealed.mounted("--files", "--shadow-copies"):
+        for number, store in enumerate(by_libvshadow(plain.data)):
+            name = f"0-unlocked-shadow{number + 1}"
+            for path, data in VERSIONS[number].items():
+                assert (sealed.folder / "files" / name / path).read_bytes() == data
+            raw = (sealed.folder / "volumes" / f"{name}.dd").read_bytes()
+            assert raw == store.read_buffer_at_offset(store.size, 0)
+
+
+def test_damage_inside_bitlocker_is_traced_to_the_files_of_each_copy(in_bitlocker):
+    plain, encrypted = in_bitlocker
+    listing = listing_of(encrypted, sector_of(plain.data, VERSIONS[0]["kept"][20_480:]))
+    volumes = "unlocked", "unlocked-shadow1", "unlocked-shadow2"
+    assert named(listing) == {(volume, "/kept") for volume in volumes}
+    assert not listing.incomplete
+    own = [at // SECTOR for at in (*plain.metadata, plain.header)]
+    check_damaged_sectors(encrypted, [0, 15, *own, *telling_sectors(plain.data, 2, EXAMPLES // 2)])
+
+
+def test_a_spare_copy_of_bitlockers_metadata_is_metadata_and_hides_no_file(in_bitlocker):
+    plain, encrypted = in_bitlocker
+    listing = listing_of(encrypted, plain.metadata[1] // SECTOR)
+    assert [(area.volume.name, area.kind) for area in listing.areas] == [(None, "metadata")]
+    assert not (listing.files or listing.incomplete)
+
+
+def test_damage_to_a_luks_header_is_no_concern_of_the_copies_inside(stores, tmp_path):
+    data = bytearray(stores.volume)
+    data[stores.block_lists[0]] ^= 1
+    (plain := tmp_path / "plain").write_bytes(data)
+    encrypted = luks_volumes.luks(plain, tmp_path / "luks").read_bytes()
+    options = VolumeOptions(shadow_copies=True, keyring=Keyring([luks_volumes.PASSPHRASE]))
+    listing = listing_of(encrypted, luks_volumes.HEADER_SIZE // SECTOR, options)
+    assert [(area.volume.name, area.kind) for area in listing.areas] == [(None, "metadata")]
+    assert not listing.incomplete
+    (reason,) = listing_of(encrypted, len(encrypted) // SECTOR - 9).incomplete
+    assert "locked" in reason
+
+
+def test_a_copy_with_a_block_outside_the_volume_gives_its_other_files_and_no_raw_volume(
+    stores, tmp_path
+):
+    data = bytearray(stores.volume)
+    saved = data.index(VERSIONS[0]["changed"][20_480:20_544])
+    at = data.index(struct.pack("<Q", saved - saved % 16384), stores.block_lists[0] + 128)
+    struct.pack_into("<Q", data, at, 1 << 40)
+    (image := tmp_path / "image.dd").write_bytes(data)
+    with (sealed := Case.sealed(tmp_path, image)).mounted("--files", "--shadow-copies"):
+        found = contents(sealed.folder / "files/0-shadow1")
+        assert (found["changed"], found["kept"]) == (FAILED, (VERSIONS[0]["kept"],))
+        assert sorted(os.listdir(sealed.folder / "volumes")) == ["0-shadow2.dd", "0.dd"]

@@ -88,16 +88,24 @@ VERSIONS = [
 """The files of shadow1, of shadow2 and of the live volume, besides `stores`."""
 
 
-def ntfs_with_copies(path, size=4 * MIB):
+def empty_ntfs(path):
+    tool("mkfs.ntfs", "-FQq", "-c4096", disks.blank(path, 4 * MIB))
+    return path
+
+
+def ntfs_with_copies(path):
+    return add_copies(empty_ntfs(path))
+
+
+def add_copies(path):
     """The file `stores` holds the stores, and is excluded from the copies as a page file is."""
-    tool("mkfs.ntfs", "-FQq", "-c4096", disks.blank(path, size))
-    states, mark = [], disks.filling("stores", 4096)
+    states, mark, size = [], disks.filling("stores", 4096), path.stat().st_size
     for files in VERSIONS:
         folder = path.with_suffix(f".mnt{len(states)}")
         with disks.fuse(folder, "ntfs-3g", "-o", "no_detach", path) as root:
             if not states:
                 (root / "stores").write_bytes(mark * 256)
-            for name in set(os.listdir(root)) - {"stores", *files}:
+            for name in set().union(*VERSIONS) & set(os.listdir(root)) - set(files):
                 (root / name).unlink()
             for name, data in files.items():
                 if not (root / name).exists() or (root / name).read_bytes() != data:
