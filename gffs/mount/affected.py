@@ -4,13 +4,12 @@ A mount with `--files` lists them itself, so that its keys never leave it. The a
 document, which is kept in memory alone because its names may come from an encrypted volume.
 """
 
-import errno
 import json
 import threading
 from collections.abc import Callable
 from dataclasses import asdict, replace
 
-from gffs.errors import InputError, cause, os_error
+from gffs.errors import InputError, cause
 from gffs.files.affected.request import list_affected
 from gffs.files.listing import Listing
 from gffs.files.worker.feeds import ViewFeed
@@ -38,11 +37,11 @@ def settled(
 
 
 class Answer:
-    """An open file in the mount. Its reads fail with EAGAIN until the list is made."""
+    """An open file in the mount. It gives a space now and then until the list is made."""
 
     def __init__(self, view: View, options: VolumeOptions) -> None:
         self._view, self._options = view, options
-        self._document = b""
+        self._document, self._spaces = memoryview(b""), 0
         self._thread = threading.Thread(target=self._make, daemon=True)
         self._thread.start()
 
@@ -57,23 +56,22 @@ class Answer:
             document = {"report": report.to_dict(), "listing": asdict(listing)}
         except Exception as error:
             document = {"error": cause(error)}
-        self._document = json.dumps(document).encode()
+        self._document = memoryview(json.dumps(document).encode())
 
     def read_into(self, offset: int, out: memoryview) -> int:
         self._thread.join(_WAIT_SECONDS)
         if self._thread.is_alive():
-            raise os_error(errno.EAGAIN)
-        part = self._document[offset : offset + len(out)]
+            self._spaces = offset + 1
+        part = (
+            b" " if offset < self._spaces else self._document[offset - self._spaces :][: len(out)]
+        )
         out[: len(part)] = part
         return len(part)
 
 
 def read_answer(path: str) -> tuple[Report, Listing]:
-    parts = []
-    with open(path, "rb", buffering=0) as file:
-        while (part := file.read(1 << 20)) != b"":
-            parts.append(part or b"")  # None stands for EAGAIN
-    document = json.loads(b"".join(parts))
+    with open(path, "rb") as file:
+        document = json.loads(file.read())
     if "error" in document:
         raise InputError(f"the mount could not list the files: {document['error']}")
     return Report.from_dict(document["report"]), Listing.from_dict(document["listing"])
