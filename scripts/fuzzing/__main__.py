@@ -24,6 +24,7 @@ _OWN_MODULES = (
     "ewf",
     "aff4",
     "luks",
+    "bitlocker",
 )
 _VOLUMES = (
     "ntfs",

@@ -95,6 +95,11 @@ def protector(protection, key, *properties):
     return entry(2, 8, header + b"".join(properties) + _wrapped(0, 0x2003, VMK, key))
 
 
+def bek_file(key):
+    external = entry(6, 9, bytes(24) + _key(0x2002, key))
+    return struct.pack("<4I32x", 48 + len(external), 1, 48, 48 + len(external)) + external
+
+
 @cache
 def _stretched(secret):
     key, fixed = bytes(32), hashlib.sha256(secret).digest() + SALT
@@ -138,9 +143,9 @@ def _encrypted_sector(method, at, data):
     return Cipher(algorithms.AES(key), mode).encryptor().update(data)
 
 
-def _checksummed(data, at, size):
-    data = data.ljust(size, b"\0")
-    return data[:at] + struct.pack("<I", zlib.crc32(data)) + data[at + 4 :]
+def checksummed(data, at, size):
+    before, after = data[:at], data.ljust(size, b"\0")[at + 4 :]
+    return before + struct.pack("<I", zlib.crc32(before + bytes(4) + after)) + after
 
 
 def _eow_structures(plain, is_encrypted, was_encrypted):
@@ -148,17 +153,17 @@ def _eow_structures(plain, is_encrypted, was_encrypted):
     size, maps = len(plain.data), plain.eow_maps
     fields = b"FVE-EOW", 56, 56 + 8 * len(maps), 512, 512, EOW_BLOCK, 4096, 1024, len(maps), 0
     descriptor = struct.pack(f"<8sHH7I{2 + len(maps)}Q", *fields, *plain.eow_descriptors, *maps)
-    yield from ((at, _checksummed(descriptor, 36, 0)) for at in plain.eow_descriptors)
+    yield from ((at, checksummed(descriptor, 36, 0)) for at in plain.eow_descriptors)
     for number, (at, blocks) in enumerate(zip(maps, eow_regions(size), strict=True)):
         region = blocks.start, blocks.stop - blocks.start
         fields = b"FVE-EOWBM", 60, 1536, number, *region, at + 4096, 512, 1024, 512, 0
-        yield at, _checksummed(struct.pack("<10sHII3Q4I", *fields), 56, 512)
+        yield at, checksummed(struct.pack("<10sHII3Q4I", *fields), 56, 512)
         yield at + 4096, struct.pack("<10s32xQ", b"OLRDHEVF2", blocks.start)
         for age, is_set in enumerate((is_encrypted, was_encrypted)):
             bitmap = sum(1 << n for n, block in enumerate(blocks) if is_set(block))
             record = struct.pack("<10sHIIQII", b"FVE-EOWBR", 36, 512, len(blocks), 5 - age, 1, 0)
             record += bitmap.to_bytes(64, "little")
-            yield at + 512 + 512 * ((age + number) % 2), _checksummed(record, 32, 512)
+            yield at + 512 + 512 * ((age + number) % 2), checksummed(record, 32, 512)
 
 
 def eow_regions(size):

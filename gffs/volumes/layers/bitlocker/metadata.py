@@ -127,6 +127,11 @@ def parse_boot_sector(sector: bytes) -> BootSector:
     raise Unsupported("its boot sector has a BitLocker identifier that gffs does not know")
 
 
+def stated_offsets(device: Device, at: int) -> Sequence[int]:
+    """The places of all three copies, by the unchecked header of the one at that position."""
+    return struct.unpack("<3Q", _BLOCK_HEADER.peek(device, at).block_offsets)
+
+
 class Metadata:
     """One version of the metadata block, whose CRC-32 is right."""
 

@@ -73,7 +73,7 @@ class Unlocked(NamedTuple):
 
 
 def unlock(versions: Sequence[Metadata], sector: int, keyring: Keyring) -> Unlocked:
-    if not (versions[0].header.encryption_method or _encrypted_fveks(versions[0])):
+    if not any(each.header.encryption_method or _encrypted_fveks(each) for each in versions):
         return Unlocked(versions[:1], None)
     if not any(each.header.encryption_method in (0, *_METHODS) for each in versions):
         raise _unknown_method(versions[0].header.encryption_method)

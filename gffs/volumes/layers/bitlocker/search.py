@@ -25,6 +25,7 @@ from gffs.volumes.layers.bitlocker.metadata import (
     Metadata,
     State,
     read_metadata,
+    stated_offsets,
 )
 from gffs.volumes.signatures import foreign_kinds
 
@@ -51,7 +52,7 @@ def find_metadata(device: Device) -> Metadata | None:
         return None
     for at in _occurrences(device, SIGNATURE, _places_to_search(device)):
         with suppress(Unreadable), parsing():
-            for found in read_metadata(device, [at]):
+            for found in read_metadata(device, stated_offsets(device, at)):
                 if at in found.block_offsets and found.header.state != State.DECRYPTED:
                     return found
     return None
