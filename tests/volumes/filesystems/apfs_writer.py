@@ -15,9 +15,9 @@ TIME = 1_700_000_000 * 10**9
 PHYSICAL, FSTREE, OMAP, FEXT_TREE = 0x4000_0000, 14, 11, 31
 
 
-def set_checksum(image, block):
+def set_checksum(image, block, count=1):
     first = second = 0
-    for word in struct.unpack_from("<1022I", image, block * BLOCK + 8):
+    for word in struct.unpack_from(f"<{1024 * count - 2}I", image, block * BLOCK + 8):
         first += word
         second += first
     low = 0xFFFFFFFF - (first + second) % 0xFFFFFFFF

@@ -5,7 +5,7 @@ import struct
 
 import pytest
 
-from tests.lab import corpus, run, tool, unpacked
+from tests.lab import corpus, run, tool
 from tests.volumes.examiner import Case
 from tests.volumes.filesystems.apfs_writer import (
     BLOCK,
@@ -196,9 +196,3 @@ def test_what_is_not_known_is_refused_by_name(by_macos, magic, offset, value, wo
         patch(by_macos, block, offset, "<Q", value)
     (volume,) = volumes(by_macos)
     assert volume.system is None and words in str(volume.problem)
-
-
-def test_an_encrypted_volume_is_refused_by_name():
-    image = unpacked("go-apfs-v2/encrypted.img.gz").read_bytes()
-    (volume,) = volumes(image[image.index(b"NXSB") - 32 :])
-    assert str(volume.problem) == "it is encrypted with FileVault" and volume.label

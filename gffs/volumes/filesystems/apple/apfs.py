@@ -8,6 +8,8 @@ from typing import Annotated, NamedTuple
 
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unproven, Unreadable, Unsupported
+from gffs.volumes.filesystems.apple.apfs_keybags import PRANGE, Keybags
+from gffs.volumes.filesystems.apple.apfs_keys import unlock
 from gffs.volumes.filesystems.apple.apfs_objects import (
     OBJECT,
     OBJECT_TYPE_CHECKPOINT_MAP,
@@ -18,10 +20,12 @@ from gffs.volumes.filesystems.apple.apfs_objects import (
     fletcher64,
 )
 from gffs.volumes.filesystems.apple.apfs_volume import SUPERBLOCK, Apfs, ApfsSuperblock
-from gffs.volumes.interface import Caveat, Format, Layer, Part
+from gffs.volumes.interface import Caveat, Format, Layer, Part, Structure
+from gffs.volumes.options import VolumeOptions
 from gffs.volumes.structs import StructLayout
 
 NX_INCOMPAT_VERSION1, NX_INCOMPAT_VERSION2, NX_INCOMPAT_FUSION = 1, 2, 0x100
+NX_CRYPTO_SW = 4
 _BLOCK_SIZES = [4096 << shift for shift in range(5)]
 _AREA_IS_A_TREE = 1 << 31
 _MOST_DESCRIPTOR_BLOCKS = 1 << 16
@@ -33,6 +37,7 @@ class NxSuperblock(NamedTuple):
     nx_block_size: Annotated[int, 36, "I"]
     nx_block_count: Annotated[int, 40, "Q"]
     nx_incompatible_features: Annotated[int, 64, "Q"]
+    nx_uuid: Annotated[bytes, 72, "16s"]
     nx_xp_desc_blocks: Annotated[int, 104, "I"]
     nx_xp_desc_base: Annotated[int, 112, "Q"]
     nx_xp_desc_next: Annotated[int, 128, "I"]
@@ -40,13 +45,21 @@ class NxSuperblock(NamedTuple):
     nx_fs_oid: Annotated[bytes, 184, "800s"]
 
 
-_SUPERBLOCK = StructLayout(NxSuperblock, "<")
+class NxEncryption(NamedTuple):
+    """Further fields of the superblock, which only an encrypted volume depends on."""
+
+    nx_flags: Annotated[int, 0, "Q"]
+    nx_keylocker: Annotated[bytes, 32, "16s"]
+
+
+_SUPERBLOCK, _ENCRYPTION = StructLayout(NxSuperblock, "<"), StructLayout(NxEncryption, "<")
+_ENCRYPTION_AT = 1264
 
 
 class ApfsContainer(Layer):
-    def __init__(self, device: Device) -> None:
-        self._device = device
-        self._superblock, self._caveats = _latest_checkpoint(device)
+    def __init__(self, device: Device, options: VolumeOptions) -> None:
+        self._device, self._keyring = device, options.keyring
+        self._superblock, self._copies, self._caveats = _latest_checkpoint(device)
         block_size, features = (
             self._superblock.nx_block_size,
             self._superblock.nx_incompatible_features,
@@ -73,15 +86,33 @@ class ApfsContainer(Layer):
             yield Part(label or str(slot), self._device, partial(self._open, oid), label=label)
 
     def _volume_superblock(self, oid: int) -> ApfsSuperblock:
-        block = self._objects.read(self._map.locate(oid), oid, OBJECT_TYPE_FS, SUPERBLOCK.size)
-        return SUPERBLOCK.parse(block)
+        objects, address = self._map.locate(oid)
+        return SUPERBLOCK.parse(objects.read(address, oid, OBJECT_TYPE_FS, SUPERBLOCK.size))
 
     def _open(self, oid: int) -> Apfs:
-        return Apfs(self._objects, self._volume_superblock(oid), self._caveats)
+        superblock, cipher = self._volume_superblock(oid), None
+        superblock.require_readable()
+        if superblock.is_encrypted:
+            cipher = unlock(self._keybags(), superblock.apfs_vol_uuid, self._keyring)
+        return Apfs(self._objects, superblock, self._caveats, cipher)
+
+    def _keybags(self) -> Keybags:
+        for at in self._copies:
+            with suppress(Unproven):
+                flags, keylocker = _ENCRYPTION.read(self._device, at + _ENCRYPTION_AT)
+                place, is_software = PRANGE.parse(keylocker), bool(flags & NX_CRYPTO_SW)
+                return Keybags(self._objects, self._superblock.nx_uuid, place, is_software)
+        raise Unproven("sectors that tell where its keybags lie")
+
+    def structures(self) -> Iterator[Structure]:
+        yield from self._keybags().structures()
 
 
-def _latest_checkpoint(device: Device) -> tuple[NxSuperblock, list[Caveat]]:
-    """Block 0 tells where the checkpoints are, and is a copy of one of their superblocks."""
+def _latest_checkpoint(device: Device) -> tuple[NxSuperblock, list[int], list[Caveat]]:
+    """Its superblock, the positions of the copies of that, and what must be said.
+
+    Block 0 tells where the checkpoints are, and is a copy of one of their superblocks.
+    """
     if device.is_lost(0, 512):
         raise Unproven
     first = _SUPERBLOCK.peek(device, 0)
@@ -90,7 +121,7 @@ def _latest_checkpoint(device: Device) -> tuple[NxSuperblock, list[Caveat]]:
         raise Unsupported("its APFS checkpoint area is not contiguous")
     if size not in _BLOCK_SIZES or not 0 < count <= _MOST_DESCRIPTOR_BLOCKS:
         raise Malformed("its APFS container superblock is invalid")
-    valid, newest_xid, has_lost_blocks = [], 0, False
+    valid, newest_xid, has_lost_blocks = {}, 0, False
     for address in *range(base, base + count), 0:
         block, lost = device.salvage(address * size, size)
         header, superblock = OBJECT.parse(block), _SUPERBLOCK.parse(block)
@@ -99,12 +130,13 @@ def _latest_checkpoint(device: Device) -> tuple[NxSuperblock, list[Caveat]]:
         if lost:  # the checksum cannot be verified, and only the start of the block is needed
             is_sound = min(lost)[0] >= _SUPERBLOCK.size
         if is_sound and superblock.nx_magic == b"NXSB" and superblock.nx_block_size == size:
-            valid.append(superblock)
+            valid[address * size] = superblock
         elif is_sound and header.o_type == OBJECT_TYPE_CHECKPOINT_MAP:
             newest_xid = max(newest_xid, header.o_xid)
     if not valid:
         raise Unproven() if has_lost_blocks else Malformed("it has no valid APFS checkpoint")
-    latest = max(valid, key=lambda each: each.o_xid)
+    latest = max(valid.values(), key=lambda each: each.o_xid)
+    copies = [at for at, each in valid.items() if each == latest]
     if (latest.nx_xp_desc_base, latest.nx_xp_desc_blocks) != (base, count):
         raise Malformed("its APFS superblocks disagree on where the checkpoints are")
     # A later checkpoint would take at least the next two blocks of the ring.
@@ -114,15 +146,15 @@ def _latest_checkpoint(device: Device) -> tuple[NxSuperblock, list[Caveat]]:
     if following.o_type in (OBJECT_TYPE_CHECKPOINT_MAP, OBJECT_TYPE_NX_SUPERBLOCK):
         newest_xid = max(newest_xid, following.o_xid)
     if newest_xid <= latest.o_xid:
-        return latest, []
+        return latest, copies, []
     if has_lost_blocks:
         raise Unproven
     text = f"the newest checkpoint is invalid, so this is the state of transaction {latest.o_xid}"
-    return latest, [Caveat(text, concerns_files=True)]
+    return latest, copies, [Caveat(text, concerns_files=True)]
 
 
 def _has_nx_magic(device: Device, at: int) -> bool:
     return device.peek(at + 32, 4) == b"NXSB"
 
 
-FORMAT = Format("APFS", (0, 512), _has_nx_magic, split=lambda device, _: ApfsContainer(device))
+FORMAT = Format("APFS", (0, 512), _has_nx_magic, split=ApfsContainer)

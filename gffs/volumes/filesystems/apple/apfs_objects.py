@@ -9,6 +9,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gffs.lru import Lru
+from gffs.volumes.ciphers import Cipher
 from gffs.volumes.device import Device, require_proven
 from gffs.volumes.errors import Malformed, Unproven, Unsupported, chain_deferring_errors
 from gffs.volumes.extents import Salvaged
@@ -78,6 +79,11 @@ class Objects(NamedTuple):
     block_size: int
     xid: int
 
+    def decrypted(self, cipher: Cipher) -> "Objects":
+        """For objects that are encrypted. The tweak of each is its place in the container."""
+        decryption = self.device.decryption(cipher, [(0, 0, self.device.size)])
+        return self._replace(device=self.device.decrypted(decryption))
+
     def read(self, address: int, oid: int, kind: int, needed: int) -> bytes:
         """A block of which only the first `needed` bytes have to be proven."""
         block, lost = self.salvage(address, oid, kind)
@@ -96,6 +102,10 @@ class Objects(NamedTuple):
         return block, lost
 
 
+Location = tuple[Objects, int]
+"""The blocks in which an object is plain text, and its address."""
+
+
 class VolumeSeal(NamedTuple):
     """The nodes of a sealed volume's tree have no checksum. Each has its hash in its parent."""
 
@@ -103,7 +113,8 @@ class VolumeSeal(NamedTuple):
     root_hash: bytes
 
     @classmethod
-    def read(cls, objects: Objects, address: int, oid: int) -> "VolumeSeal":
+    def read(cls, location: Location, oid: int) -> "VolumeSeal":
+        objects, address = location
         block = objects.read(address, oid, OBJECT_TYPE_INTEGRITY_META, objects.block_size)
         kind, at = _INTEGRITY.parse(block)
         if kind not in _HASH_TYPES:
@@ -133,14 +144,14 @@ class _Node(NamedTuple):
 
 
 class BTree:
-    """`locate` gives the block of a node, and `order_of` the `Record.order` of a key."""
+    """`order_of` gives the `Record.order` of a key, and `locate` finds a node if it is virtual."""
 
     def __init__(
         self,
         objects: Objects,
         root: int,
-        locate: Callable[[int], int],
         order_of: Callable[[bytes], int],
+        locate: Callable[[int], Location] | None = None,
         seal: VolumeSeal | None = None,
     ) -> None:
         self._objects, self._root, self._locate, self._order_of = objects, root, locate, order_of
@@ -194,12 +205,13 @@ class BTree:
         return node
 
     def _read_node(self, oid: int, digest: bytes) -> _Node:
-        is_root, address = oid == self._root, self._locate(oid)
+        is_root = oid == self._root
+        objects, address = self._locate(oid) if self._locate else (self._objects, oid)
         if self._seal:
-            block, lost = self._seal.salvage_node(self._objects, address, digest)
+            block, lost = self._seal.salvage_node(objects, address, digest)
         else:
             kind = OBJECT_TYPE_BTREE if is_root else OBJECT_TYPE_BTREE_NODE
-            block, lost = self._objects.salvage(address, oid, kind)
+            block, lost = objects.salvage(address, oid, kind)
         flags, level, count, table_offset, table_length = _NODE.parse(block)
         keys = (table := _NODE_DATA + table_offset) + table_length
         end = len(block) - _BTREE_INFO_SIZE if is_root else len(block)
@@ -248,20 +260,23 @@ def _proven_records(records: list[Record | None]) -> Iterator[Record]:
 class ObjectMap:
     """Tells the block in which a virtual object lies."""
 
-    def __init__(self, objects: Objects, address: int) -> None:
+    def __init__(self, objects: Objects, address: int, cipher: Cipher | None = None) -> None:
         root = _OMAP.parse(objects.read(address, address, OBJECT_TYPE_OMAP, _OMAP.size)).om_tree_oid
-        self._tree, self._xid = BTree(objects, root, int, _omap_order), objects.xid
+        self._tree, self._objects = BTree(objects, root, _omap_order), objects
+        self._decrypted = objects.decrypted(cipher) if cipher else None
 
-    def locate(self, oid: int) -> int:
-        record = self._tree.floor(oid << 64 | self._xid)
+    def locate(self, oid: int) -> Location:
+        record = self._tree.floor(oid << 64 | self._objects.xid)
         if record is None or record.order >> 64 != oid:
             raise Malformed(f"its object map lacks object {oid}")
         flags, address = _OMAP_VAL.parse(record.value)
         if flags & OMAP_VAL_DELETED:
             raise Malformed(f"its object map has object {oid} as deleted")
-        if flags & OMAP_VAL_ENCRYPTED:
+        if not flags & OMAP_VAL_ENCRYPTED:
+            return self._objects, address
+        if self._decrypted is None:
             raise Unsupported(f"object {oid} is encrypted")
-        return address
+        return self._decrypted, address
 
 
 def _omap_order(key: bytes) -> int:

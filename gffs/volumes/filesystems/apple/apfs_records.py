@@ -47,9 +47,16 @@ class JFileExtentVal(NamedTuple):
     phys_block_num: Annotated[int, 8, "Q"]
 
 
+class JFileExtentCrypto(NamedTuple):
+    """The rest of that value, which the extents of a sealed volume lack."""
+
+    crypto_id: Annotated[int, 16, "Q"]
+
+
 INODE, DREC = StructLayout(JInodeVal, "<"), StructLayout(JDrecVal, "<")
 XATTR, XATTR_DSTREAM = StructLayout(JXattrVal, "<"), StructLayout(JXattrDstream, "<")
 FILE_EXTENT = StructLayout(JFileExtentVal, "<")
+FILE_EXTENT_CRYPTO = StructLayout(JFileExtentCrypto, "<")
 
 
 def order(oid: int, kind: int, rest: int = 0) -> int:

@@ -7,6 +7,8 @@ from functools import partial
 from typing import Annotated, NamedTuple
 
 from gffs.text import counted
+from gffs.volumes.ciphers import Cipher
+from gffs.volumes.decryption import Decryption
 from gffs.volumes.errors import Malformed, Unreadable, Unsupported
 from gffs.volumes.extents import Extent
 from gffs.volumes.filesystems.apple import apfs_records as records
@@ -24,7 +26,8 @@ from gffs.volumes.structs import StructLayout
 ROOT_DIR_INO_NUM, PRIV_DIR_INO_NUM, MIN_USER_INO_NUM = 2, 3, 16
 UNIFIED_ID_SPACE_MARK = 0x0800_0000_0000_0000
 SYMLINK_EA_NAME = "com.apple.fs.symlink"
-APFS_FS_UNENCRYPTED, APFS_INCOMPAT_SEALED_VOLUME = 1, 0x20
+APFS_FS_UNENCRYPTED, APFS_FS_ONEKEY, APFS_FS_PFK = 1, 8, 0x100
+APFS_INCOMPAT_SEALED_VOLUME = 0x20
 XATTR_DATA_STREAM, XATTR_DATA_EMBEDDED = 1, 2
 FEXT_CRYPTO_ID_IS_TWEAK = 1
 
@@ -47,6 +50,7 @@ class ApfsSuperblock(NamedTuple):
     apfs_num_symlinks: Annotated[int, 200, "Q"]
     apfs_num_other_fsobjects: Annotated[int, 208, "Q"]
     apfs_num_snapshots: Annotated[int, 216, "Q"]
+    apfs_vol_uuid: Annotated[bytes, 240, "16s"]
     apfs_fs_flags: Annotated[int, 264, "Q"]
     apfs_volname: Annotated[bytes, 704, "256s"]
     apfs_er_state_oid: Annotated[int, 976, "Q"]
@@ -57,20 +61,30 @@ class ApfsSuperblock(NamedTuple):
     def label(self) -> str | None:
         return name_text(self.apfs_volname.partition(b"\0")[0]) or None
 
+    @property
+    def is_encrypted(self) -> bool:
+        return not self.apfs_fs_flags & APFS_FS_UNENCRYPTED
+
+    def require_readable(self) -> None:
+        """Raises for what no key would change."""
+        flags, features = self.apfs_fs_flags, self.apfs_incompatible_features
+        if self.apfs_er_state_oid:
+            raise Unsupported("FileVault was still encrypting or decrypting it")
+        if self.is_encrypted and (flags & APFS_FS_PFK or not flags & APFS_FS_ONEKEY):
+            raise Unsupported(
+                "it is encrypted with per-file keys, which are bound to the hardware that made "
+                "them (T2, Apple silicon or iOS)"
+            )
+        if self.is_encrypted and features & APFS_INCOMPAT_SEALED_VOLUME:
+            raise Unsupported("it is both sealed and encrypted, which gffs cannot read")
+        for feature, why in _REFUSED_FEATURES.items():
+            if features & feature:
+                raise Unsupported(why)
+        if unknown := features & ~_KNOWN_FEATURES:
+            raise Unsupported(f"it has unknown incompatible APFS features {unknown:#x}")
+
 
 SUPERBLOCK = StructLayout(ApfsSuperblock, "<")
-
-
-def _require_readable(superblock: ApfsSuperblock) -> None:
-    if not superblock.apfs_fs_flags & APFS_FS_UNENCRYPTED:
-        raise Unsupported("it is encrypted with FileVault")
-    if superblock.apfs_er_state_oid:
-        raise Unsupported("FileVault was still encrypting or decrypting it")
-    for feature, why in _REFUSED_FEATURES.items():
-        if superblock.apfs_incompatible_features & feature:
-            raise Unsupported(why)
-    if unknown := superblock.apfs_incompatible_features & ~_KNOWN_FEATURES:
-        raise Unsupported(f"it has unknown incompatible APFS features {unknown:#x}")
 
 
 def _notes(superblock: ApfsSuperblock) -> Iterator[Caveat]:
@@ -85,22 +99,25 @@ class Apfs(FileSystem):
     root = Entry("", ROOT_DIR_INO_NUM, ROOT_DIR_INO_NUM)
 
     def __init__(
-        self, objects: Objects, superblock: ApfsSuperblock, caveats: Sequence[Caveat]
+        self,
+        objects: Objects,
+        superblock: ApfsSuperblock,
+        caveats: Sequence[Caveat],
+        cipher: Cipher | None,
     ) -> None:
-        _require_readable(superblock)
-        self._objects, self._superblock = objects, superblock
+        self._objects, self._superblock, self._cipher = objects, superblock, cipher
         self.size, self.label = objects.device.size, superblock.label
         self.caveats = [*caveats, *_notes(superblock)]
         self._has_hashed_names = bool(superblock.apfs_incompatible_features & _HASHED_NAMES)
-        locate = ObjectMap(objects, superblock.apfs_omap_oid).locate
+        locate = ObjectMap(objects, superblock.apfs_omap_oid, cipher).locate
         seal, extent_tree = None, None
         if superblock.apfs_incompatible_features & APFS_INCOMPAT_SEALED_VOLUME:
             oid = superblock.apfs_integrity_meta_oid
-            seal = VolumeSeal.read(objects, locate(oid), oid)
+            seal = VolumeSeal.read(locate(oid), oid)
             extent_tree = BTree(
-                objects, superblock.apfs_fext_tree_oid, int, records.order_in_extent_tree
+                objects, superblock.apfs_fext_tree_oid, records.order_in_extent_tree
             )
-        self._tree = BTree(objects, superblock.apfs_root_tree_oid, locate, records.order_of, seal)
+        self._tree = BTree(objects, superblock.apfs_root_tree_oid, records.order_of, locate, seal)
         self._extent_tree = extent_tree or self._tree
         with suppress(Unreadable):  # so that the way to it counts as the volume's metadata
             self._inode(ROOT_DIR_INO_NUM)
@@ -156,7 +173,22 @@ class Apfs(FileSystem):
         return streams, None
 
     def _stream(self, oid: int, size: int) -> Stream:
-        return Stream(size, partial(self._extents, oid, size))
+        decryption = partial(self._decryption, self._cipher, oid, size) if self._cipher else None
+        return Stream(size, partial(self._extents, oid, size), decryption=decryption)
+
+    def _decryption(self, cipher: Cipher, oid: int, size: int) -> Decryption:
+        """An extent keeps its tweak when it is moved: `crypto_id` is the block where it began."""
+        runs, block_size = [], self._objects.block_size
+        end = size + -size % cipher.sector
+        for order, _, value in self._records(oid, records.APFS_TYPE_FILE_EXTENT):
+            offset = records.split_order(order)[2]
+            length_and_flags, block = records.FILE_EXTENT.parse(value)
+            if block and offset < size:
+                if not (tweak := records.FILE_EXTENT_CRYPTO.parse(value).crypto_id):
+                    raise Unsupported("one of its extents has no tweak, and may not be encrypted")
+                length = min(length_and_flags % (1 << 56), end - offset)
+                runs.append((tweak * block_size, block * block_size, length))
+        return self._objects.device.decryption(cipher, runs)
 
     def _extents(self, oid: int, size: int) -> list[Extent]:
         """A hole has a record too, with block 0. So a gap between records is an error."""

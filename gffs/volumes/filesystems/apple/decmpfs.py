@@ -130,6 +130,8 @@ def _reader(stream: Stream, volume: Device) -> _Reader:
     if stream.decode:
         value = stream.decode(0)
         return lambda at, length: value[at : at + length]
+    if stream.decryption:
+        volume = volume.decrypted(stream.decryption())
     return volume.part(locate(stream.extents(), 0, stream.size), stream.size).read
 
 
