@@ -1,15 +1,18 @@
 """The volumes at the top of a disk. Disks keep remains of earlier tables and file systems."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from gffs.intervals import Intervals
 from gffs.volumes.device import Device
-from gffs.volumes.errors import HoldsNoFiles, Unsupported, chain_deferring_errors
+from gffs.volumes.errors import HoldsNoFiles, Unreadable, Unsupported, chain_deferring_errors
 from gffs.volumes.filesystems.iso import volume as iso
 from gffs.volumes.headers import DISC_FORMATS, Reading, State, holds_something, recognise, try_out
 from gffs.volumes.interface import Caveat, Part, Purpose
 from gffs.volumes.layers.mbr import GPT_PROTECTIVE, is_plausible, records_at
+from gffs.volumes.layers.md import KIND as LINUX_RAID
+from gffs.volumes.layers.md_mirror import Mirror
 from gffs.volumes.layers.partition_table import Partition, PartitionTable
 from gffs.volumes.layers.tables import find_tables
 from gffs.volumes.members import find_member, member_problem
@@ -33,11 +36,18 @@ class DiskLayout:
     """The disk is itself a volume. A hybrid disc is one, and has a table too."""
     raid: str | None = None
     """The kind of array, if the disk holds only a share of its data."""
+    is_mirror: bool = False
+    """The disk is a volume that holds an array. Its table, if any, contradicts that."""
 
     def parts(self) -> Iterator[Part]:
         """Yields all that it can, and then raises if any may be missing."""
         if self.raid:
-            yield from self._parts_of_member(self.raid)
+            yield Part(_WHOLE_DISK, self.disk, problem=member_problem(self.raid), kind=self.raid)
+            yield from self._partitions_of_member(self.raid)
+            return
+        if self.is_mirror:
+            yield Part(_WHOLE_DISK, self.disk)
+            yield from self._partitions_of_member(LINUX_RAID)
             return
         whole, disc_end = Part(_WHOLE_DISK, self.disk), 0
         covered = self.table.covered() if self.table else Intervals([0], [self.disk.size])
@@ -57,8 +67,7 @@ class DiskLayout:
             in_force = replace(self.table, partitions=partitions).parts()
         yield from chain_deferring_errors([in_force, self._parts_of_earlier_tables(covered)])
 
-    def _parts_of_member(self, raid: str) -> Iterator[Part]:
-        yield Part(_WHOLE_DISK, self.disk, problem=member_problem(raid), kind=raid)
+    def _partitions_of_member(self, raid: str) -> Iterator[Part]:
         if table := self.table:
             problem = Unsupported(f"it lies on a member of an array ({raid})")
             for each in table.partitions:
@@ -123,9 +132,27 @@ def read_layout(disk: Device) -> DiskLayout:
     else:
         table, earlier = next(iter(tables), None), tables[1:]
     if (member := find_member(disk, is_whole_disk=True)) and not member.is_plain:
+        if member.may_be_mirror:
+            rival = _rival_of_mirror(table, Mirror(disk, member.at)) if table else None
+            return DiskLayout(disk, rival, earlier, True, is_mirror=True)
         return DiskLayout(disk, table, earlier, True, member.kind)
     is_volume = not table or (bool(formats) and all(each.offset for each in table.partitions))
     return DiskLayout(disk, table, earlier, is_volume)
+
+
+def _rival_of_mirror(table: PartitionTable, mirror: Mirror) -> PartitionTable | None:
+    """mdadm spares an earlier table, and fdisk may spare an earlier superblock. So the partitions
+    that may hold something other than the array must be named."""
+    partitions = table.partitions
+    with suppress(Unreadable):
+        start, _ = mirror.array()
+        devices = ((each, table.device.slice(each.offset, each.size)) for each in partitions)
+        partitions = [
+            each
+            for each, device in devices
+            if each.offset != start and (holds_something(device) or device.is_lost(0, 4096))
+        ]
+    return replace(table, partitions=partitions) if partitions else None
 
 
 def _shares_first_sector(disk: Device, tables: list[PartitionTable]) -> bool:

@@ -5,7 +5,7 @@ import struct
 import pytest
 
 from tests.lab import MIB, SECTOR, loop_device, tool
-from tests.volumes.layers.stacks import alarms, by_blkid, disk_of, trees
+from tests.volumes.layers.stacks import alarms, by_blkid, disk_of, opened, trees
 
 MAGIC = 0xA92B4EFC
 SPARE = 0xFFFF
@@ -36,12 +36,14 @@ def member(content, version, level, role=0):
 
 @pytest.mark.parametrize("level", [0, 1, 5])
 @pytest.mark.parametrize("version", ["0.90", "1.0", "1.1", "1.2"])
-def test_only_a_mirror_with_its_metadata_at_the_end_is_read(version, level, ext, tmp_path):
+def test_only_a_mirror_is_read(version, level, ext, tmp_path):
     data = member(ext, version, level)
     assert by_blkid(tmp_path, data) == "linux_raid_member"
     assert b"correct" in tool("mdadm", "--examine", tmp_path / "probed").stdout
     if level == 1 and version in ("0.90", "1.0"):
         assert (trees(data), alarms(data)) == ({"0": "ext4"}, {})
+    elif level == 1:
+        assert opened(data)[0]["0-raid"].device.read(0, MIB) == ext[MIB : 2 * MIB]
     else:
         assert not trees(data) and "Linux RAID" in alarms(data)["0"]
 
