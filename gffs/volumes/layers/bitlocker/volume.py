@@ -73,8 +73,11 @@ class BitLocker(Layer):
             runs = ((start, start, stop - start) for start, stop in encrypted)
             source = source.decrypted(source.decryption(unlocked.cipher, runs, unknown))
         device = self._presented(source, whole, bitmaps.places)
+        refused = device.depending_on(source.all_sources(unknown))
+        if 0 in refused:
+            raise Unsupported("gffs cannot tell whether its file system's boot sector is encrypted")
         caveats = [_SUSPENDED] if unlocked.has_clear_key else []
-        caveats += self._caveats(device, device.depending_on(source.all_sources(unknown)))
+        caveats += self._caveats(device, refused)
         yield Part("unlocked", device, label=self._metadata.description, caveats=tuple(caveats))
 
     def _converted(self, unlocked: Unlocked) -> tuple[Intervals, Intervals]:
