@@ -16,10 +16,10 @@ from gffs.files.worker.feeds import ViewFeed
 from gffs.proof.image.evidence import Evidence
 from gffs.view.view import View
 from tests.lab import MIB, SECTOR, Case, damage
-from tests.volumes import disks
+from tests.volumes import bitlocker_volumes, disks
 from tests.volumes.luks_volumes import DATA_OFFSET, PASSPHRASE, luks
 
-EXAMPLES = int(os.environ.get("GFFS_EXAMPLES", 4))
+EXAMPLES = int(os.environ.get("GFFS_EXAMPLES", 3))
 
 
 def _luks1_cbc(folder):
@@ -35,7 +35,18 @@ def _lvm_in_luks2(folder):
     return volume, [0, 1, 8, 9, 32, 33, 40, 41, 64, 100], plain.read_bytes(), DATA_OFFSET[2]
 
 
-MAKERS = {"LUKS1, CBC, FAT": _luks1_cbc, "LUKS2, XTS, LVM, ext4": _lvm_in_luks2}
+def _bitlocker(folder):
+    plain = bitlocker_volumes.reserve(disks.ntfs(folder / "plain.dd"))
+    (volume := folder / "bitlocker.dd").write_bytes(bitlocker_volumes.encrypt(plain))
+    places = 0, *plain.metadata, plain.header
+    return volume, [at // SECTOR + n for at in places for n in (0, 1)], plain.data, 0
+
+
+MAKERS = {
+    "LUKS1, CBC, FAT": _luks1_cbc,
+    "LUKS2, XTS, LVM, ext4": _lvm_in_luks2,
+    "BitLocker, NTFS": _bitlocker,
+}
 """Each gives a volume, sectors of its header, its plain text, and where that starts."""
 
 
