@@ -12,7 +12,7 @@ from gffs.files.content import Placement
 from gffs.files.model import Area, Failure, File, Listing, Name, Problem, Volume
 from gffs.files.worker.client import Worker
 from gffs.files.worker.feeds import ViewFeed
-from gffs.files.worker.protocol import Word
+from gffs.files.worker.protocol import Word, unpacked_extents
 from gffs.files.zones import to_utc
 from gffs.view.view import View
 from gffs.volumes.decryption import Decryption
@@ -57,7 +57,8 @@ class Catalog:
             name, kind, label, place, root, is_layer, problem, caveats, new, stack = row
             decryptions.extend(Decryption.from_row(each, self._view.size) for each in new)
             stacks[str(name)] = tuple(decryptions[number] for number in stack)
-            size, extents = (int(place[0]), self._checked(place[1])) if place else (None, ())
+            size = int(place[0]) if place else None
+            extents = unpacked_extents(place[1], self._view.size) if place else ()
             top = (int(root[0]), int(root[1])) if root else None
             gaps = tuple(Problem(str(text)) for text, is_gap, _ in caveats if is_gap)
             notes = tuple(str(text) for text, _, concerns_files in caveats if concerns_files)

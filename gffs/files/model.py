@@ -38,6 +38,8 @@ class Problem:
     """Sectors that it needs are quarantined or unacquired."""
     holds_no_files: bool = False
     """It is a volume that holds none by its nature, so nothing is left out."""
+    is_locked: bool = False
+    """It is an encrypted volume that no key has opened. The text has the remedy."""
 
 
 class Failure(Exception):

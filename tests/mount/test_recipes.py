@@ -3,15 +3,16 @@
 import os
 import re
 import signal
+import sys
 
 from tests.lab import MIB, ROOT, SECTOR, Case, damage, tool, wait_until
-from tests.volumes import disks
+from tests.volumes import bitlocker_volumes, disks
 
 
 def follow(heading, number, case):
     section = (ROOT / "docs/guide.md").read_text().partition(f"## {heading}\n")[2]
     block = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)[number]
-    path = {"PATH": f"{os.environ['PATH']}:/usr/sbin:/sbin"}
+    path = {"PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}:/usr/sbin:/sbin"}
     script = block.replace("/mnt/evidence", str(case.folder))
     return tool("bash", "-ec", script, cwd=case.image.parent, env=os.environ | path)
 
@@ -65,3 +66,19 @@ def test_nbdkit_exports_what_is_proven(case, tmp_path):
         finally:
             pid = tmp_path / "nbdkit.pid"
             os.kill(int(wait_until(lambda: pid.exists() and pid.read_text())), signal.SIGTERM)
+
+
+def test_the_first_example_of_files_opens_a_bitlocker_laptop(tmp_path):
+    plain = bitlocker_volumes.reserve(disks.ntfs(tmp_path / "plain.dd"))
+    recovery = bitlocker_volumes.RECOVERY_PASSWORD
+    (volume := tmp_path / "c.dd").write_bytes(bitlocker_volumes.encrypt(plain, recovery=recovery))
+    disk = disks.partitioned(tmp_path / "disk.dd", "gpt", [volume])
+    tool("ewfacquire", "-uq", "-c", "fast", "-t", tmp_path / "laptop", disk)
+    (tmp_path / "recovery.txt").write_text(f"Recovery Key:\r\n\r\n\t{recovery}\r\n", "utf-16")
+    case = Case.sealed(tmp_path, tmp_path / "laptop.E01")
+    case.matrix.rename(tmp_path / "laptop.E01.gffs")
+    try:
+        assert b"large.bin" in follow("Get at the files", 0, case).stdout
+    finally:
+        tool("fusermount3", "-uzq", case.folder, check=False)
+    assert (tmp_path / "recovered/4-unlocked/large.bin").read_bytes() == disks.FILES["large.bin"]

@@ -99,9 +99,12 @@ def extract(
             )
         if not (catalog.problem or any(each.has_files for each in volumes)):
             why = "; ".join(f"volume {v.name}: {v.problem.text}" for v in volumes if v.problem)
-            raise InputError(
-                f"{name}: it has no files to extract ({why}); use `gffs mount --files`"
+            remedy = (
+                ""
+                if any(v.problem and v.problem.is_locked for v in volumes)
+                else "use `gffs mount --files`"
             )
+            raise InputError(f"{name}: it has no files to extract ({why})", remedy)
         writer = Writer(view, catalog, out, progress)
         _balance_books(catalog, paths, writer)
         out.reserve(view.size, lambda: _room_needed(catalog, paths))

@@ -78,7 +78,7 @@ class Worker:
             return None
         if row[0] == Fault.UNPROVEN:
             return Problem(f"{row[1]} are {self._lost_word()}", is_damage=True)
-        return Problem(str(row[1]), holds_no_files=row[0] == Fault.NO_FILES)
+        return Problem(str(row[1]), False, row[0] == Fault.NO_FILES, row[0] == Fault.LOCKED)
 
     def _ending(self) -> str:
         """SIGKILL and SIGTERM come from outside, as from the kernel when memory runs out."""

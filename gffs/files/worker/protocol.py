@@ -4,13 +4,19 @@ A frame is a JSON array and some bytes. The client sends a question. The worker 
 number of `read` frames, each of which is answered at once, and of `part` frames; and last `done`.
 """
 
+import base64
 import json
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import StrEnum
+from itertools import chain
 from typing import Any
 
-from gffs.volumes.errors import HoldsNoFiles, Unproven, Unreadable
+import numpy as np
+
+from gffs.volumes.errors import HoldsNoFiles, Locked, Unproven, Unreadable
+from gffs.volumes.extent_table import ExtentTable
+from gffs.volumes.extents import Extent
 
 LARGEST_FRAME = 256 << 20
 _LENGTHS = struct.Struct("<II")
@@ -48,6 +54,7 @@ class Fault(StrEnum):
 
     UNPROVEN = "unproven"
     NO_FILES = "no files"
+    LOCKED = "locked"
     OTHER = "other"
 
 
@@ -70,6 +77,8 @@ def problem_row(error: Unreadable | None) -> list[Any] | None:
     """Of `Unproven` it has the sectors alone: only the parent knows why they were refused."""
     if isinstance(error, Unproven):
         return [Fault.UNPROVEN, error.sectors]
+    if isinstance(error, Locked):
+        return [Fault.LOCKED, str(error)]
     kind = Fault.NO_FILES if isinstance(error, HoldsNoFiles) else Fault.OTHER
     return None if error is None else [kind, str(error)]
 
@@ -78,6 +87,20 @@ def lost_word(has_quarantined: bool, has_unacquired: bool) -> str:
     if not has_unacquired:
         return "quarantined"
     return "quarantined or unacquired" if has_quarantined else "unacquired"
+
+
+def packed_extents(extents: Sequence[Extent]) -> str:
+    """Those of a volume: a shadow copy may have a million."""
+    numbers = np.fromiter(chain.from_iterable(extents), "<i8", 3 * len(extents))
+    return base64.b64encode(numbers.data).decode()
+
+
+def unpacked_extents(text: str, size: int) -> Sequence[Extent]:
+    """Raises ValueError unless they lie within an image of that size."""
+    offsets, places, lengths = np.frombuffer(base64.b64decode(text), "<i8").reshape(-1, 3).T
+    if not ((offsets >= 0) & (lengths >= 0) & (places >= 0) & (places <= size - lengths)).all():
+        raise ValueError
+    return ExtentTable(offsets, places, lengths)
 
 
 def packed(words: list[Any], data: bytes | bytearray = b"") -> bytes:

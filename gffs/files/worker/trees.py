@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 from gffs.files.worker.books import Ledger
-from gffs.files.worker.protocol import Book, problem_row
+from gffs.files.worker.protocol import Book, packed_extents, problem_row
 from gffs.intervals import Intervals
 from gffs.volumes.decryption import REFUSED, Decryption
 from gffs.volumes.detect import Opened, open_disk
@@ -33,13 +33,14 @@ class Trees:
                 name = f"{name}~{len(self._opened)}"
             self._opened[name] = opened
             raw = None if opened.is_shared else opened.device
-            place = None if raw is None else [raw.size, list(raw.extents)]
+            place = None if raw is None else [raw.size, packed_extents(raw.extents)]
             root = opened.system and [opened.system.root.inode, opened.system.root.key]
             about = name, opened.kind, opened.label, place, root, opened.is_layer
             stack = opened.device.decryptions if opened.device else ()
             new = [each.as_row() for each in stack if each not in numbers]
             used = [numbers.setdefault(each, len(numbers)) for each in stack]
             yield [*about, problem_row(opened.problem), opened.caveats, new, used]
+            self._advance()  # sends a large row at once
             if isinstance(opened.problem, Unproven) and (opened.is_layer or not opened.kind):
                 is_whole = False  # what is lost may have been a table, or a list of volumes
         if not is_whole:

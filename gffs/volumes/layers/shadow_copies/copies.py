@@ -8,10 +8,10 @@ from gffs.text import exact_time_text
 from gffs.volumes.decryption import widened
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unreadable, Unsupported, parsing
+from gffs.volumes.extent_table import ExtentTable
 from gffs.volumes.filesystems.ntfs.nodes import unix_time
 from gffs.volumes.interface import Caveat
 from gffs.volumes.layers.shadow_copies.catalog import Catalog, read_catalog
-from gffs.volumes.layers.shadow_copies.extent_table import ExtentTable
 from gffs.volumes.layers.shadow_copies.store import Store, read_store
 
 _MOST_EXTENTS = 1 << 24  # of all copies of a volume, at 24 bytes each

@@ -9,6 +9,7 @@ from gffs.codes.code import Numbers
 from gffs.intervals import END, Intervals
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unsupported
+from gffs.volumes.extent_table import ExtentTable
 from gffs.volumes.filesystems.bitmaps import bits
 from gffs.volumes.layers.shadow_copies.catalog import (
     BLOCK,
@@ -17,7 +18,6 @@ from gffs.volumes.layers.shadow_copies.catalog import (
     StoreEntry,
     read_chain,
 )
-from gffs.volumes.layers.shadow_copies.extent_table import ExtentTable
 from gffs.volumes.structs import StructLayout, Table
 
 _SECTOR = 512
