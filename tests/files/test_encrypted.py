@@ -15,7 +15,7 @@ from gffs.files.settings import volume_options
 from gffs.proof.image.evidence import Evidence
 from gffs.view.view import View
 from tests.lab import GFFS, MIB, SECTOR, Case, damage, refusal, result, run, tool
-from tests.volumes import disks
+from tests.volumes import bitlocker_volumes, disks
 from tests.volumes.disks import FILES
 from tests.volumes.luks_volumes import DATA_OFFSET, PASSPHRASE, luks
 from tests.volumes.trees import contents, copied, manifest
@@ -221,3 +221,15 @@ def test_a_new_worker_does_not_derive_the_key_again(case, key):
         second = Catalog(view, options)
         second.close()
         assert "4-unlocked" not in second.volumes
+
+
+def test_damage_that_the_search_for_a_lost_header_has_read_is_not_called_metadata(tmp_path):
+    plain = bitlocker_volumes.reserve(disks.ntfs(tmp_path / "plain.dd"))
+    (image := tmp_path / "image.dd").write_bytes(bitlocker_volumes.encrypt(plain, password="a"))
+    case, content = Case.sealed(tmp_path, image), plain.data.index(LARGE[:4096]) // SECTOR
+    damage(image, [0, content])
+    areas = result("verify", *case.paths, "--files", code=1)["areas"]
+    assert [(each["first"], each["kind"]) for each in areas] == [
+        (0, "metadata"),
+        (content, "unknown"),
+    ]

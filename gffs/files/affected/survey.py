@@ -17,7 +17,7 @@ from gffs.volumes.detect import Opened, open_stack
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Locked, Unproven, Unreadable, parsing
 from gffs.volumes.footprints import MappedFileSystem
-from gffs.volumes.headers import HEADERS_END, holds_something, recognise
+from gffs.volumes.headers import ENCRYPTED_FORMATS, HEADERS_END, holds_something, recognise
 from gffs.volumes.interface import Part
 from gffs.volumes.layers.partition_table import PartitionTable
 from gffs.volumes.layout import DiskLayout, read_layout
@@ -215,7 +215,9 @@ class _Survey:
                     messages.claim(kind, structure.places & rest)
                     rest -= structure.places
                 free = opened.layer.free(rest)
-        unknown = self._unread(messages, rest - free)
+        unknown = rest - free
+        if opened.format not in ENCRYPTED_FORMATS:  # their search for a header reads data too
+            unknown = self._unread(messages, unknown)
         if isinstance(opened.problem, Locked):  # that has been said, and explains it
             messages.claim(AreaKind.UNKNOWN, unknown)
             unknown = Intervals()
