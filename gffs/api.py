@@ -8,6 +8,7 @@ from gffs.codes.combinatorial import Combinatorial
 from gffs.codes.gfiic import Gfiic
 from gffs.custody import intake
 from gffs.custody.trust import Trust
+from gffs.disclosure.view import DisclosedView, is_disclosure
 from gffs.library.image import VerifiedImage
 from gffs.matrix.image_digests import digest_names
 from gffs.matrix.notes import Notes
@@ -21,7 +22,6 @@ from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.proof.runs import Run
 from gffs.sources.locations import Location
-from gffs.view.view import View
 
 __all__ = ["Report", "Run", "Sealed", "VerifiedImage", "open", "seal", "verify"]
 
@@ -102,6 +102,9 @@ def verify(
     """
     names = digest_names(digests)
     opened = os.fsdecode(image), _optional(matrix), _trust(expect_seal, trust, tsa_ca)
+    if is_disclosure(*opened[:2]):
+        with DisclosedView(opened[0], opened[2], thread_count(jobs), uncached=no_cache) as view:
+            return view.verify(progress or no_progress, names)
     with Evidence.open(*opened, inside, uncached=no_cache) as evidence:
         return scan.verify(evidence, thread_count(jobs), progress or no_progress, names)
 
@@ -135,12 +138,13 @@ def open(
     """
     from gffs.files.settings import volume_options
     from gffs.heal.choice import HealerChoice
+    from gffs.opening import Request
 
     options = volume_options(shadow_copies, replay_journal, fat_zone, code_page, _several(unlock))
     choice = HealerChoice(_optional(parity), _several(replicas), _several(shares), heal)
     with ExitStack() as stack:
         opened = os.fsdecode(image), _optional(matrix), _trust(expect_seal, trust, tsa_ca)
-        evidence = stack.enter_context(Evidence.open(*opened, inside))
-        healers, _ = choice.open(evidence, thread_count(jobs), stack)
-        view = stack.enter_context(View(evidence, thread_count(jobs), healers, refuse_unacquired))
+        view, _ = Request(*opened, inside, choice, refuse_unacquired, thread_count(jobs)).open(
+            stack
+        )
         return VerifiedImage(view, zero_fill, stack.pop_all(), options)

@@ -65,6 +65,13 @@ class Intervals:
             at += 1
         return found
 
+    def mask(self, start: int, stop: int) -> Mask:
+        """For each number from `start` to `stop`, whether it is in the set."""
+        mask = np.zeros(stop - start, bool)
+        for first, end in self.within(start, stop):
+            mask[first - start : end - start] = True
+        return mask
+
     def scaled(self, unit: int = 1, origin: int = 0) -> "Intervals":
         """From numbers of units to the positions that they cover."""
         return Intervals(self.starts * unit + origin, self.stops * unit + origin)

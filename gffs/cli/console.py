@@ -36,8 +36,21 @@ def emit(chunks: Iterable[str], for_people: bool = True) -> None:
             raise InputError(f"standard output: {cause(error)}; send it elsewhere") from error
 
 
-def show(format_: str, document: Mapping[str, object], headline: str, rows: Rows = ()) -> None:
-    """A command's result: `document` as JSON, or a sentence and the rows that have a value."""
+def show(
+    format_: str,
+    document: Mapping[str, object],
+    headline: str,
+    rows: Rows = (),
+    disclosure: Mapping[str, object] | None = None,
+) -> None:
+    """A command's result: `document` as JSON, or a sentence and the rows that have a value.
+
+    What a report has on a `disclosure` comes before all else.
+    """
+    if disclosure and format_ == "json":
+        document = {"disclosure": disclosure, **document}
+    elif disclosure:
+        emit([f"{disclosure['statement']}\n"])
     if format_ == "json":
         import json
 

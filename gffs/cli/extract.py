@@ -3,24 +3,23 @@ from contextlib import ExitStack
 import click
 
 from gffs.cli import console, options
+from gffs.cli.reporting import shows_damage
 from gffs.cli.rows import trust_row, volume_document, volume_rows
 from gffs.custody.trust import Trust
+from gffs.disclosure.view import DisclosedView
 from gffs.errors import warn
 from gffs.files import require_parser
 from gffs.files.extraction import MANIFEST, extract, open_folder
 from gffs.heal.choice import HealerChoice
-from gffs.proof.image.evidence import Evidence
+from gffs.opening import Request
 from gffs.text import counted, size_text
-from gffs.view.view import View
 from gffs.volumes.options import VolumeOptions
 
 _NOT_BALANCED = "the check that no other file claims the same space; name a folder to include it"
 
 
 @click.command()
-@click.argument("image")
-@click.argument("matrix")
-@click.argument("folder", metavar="DIR")
+@options.around_matrix("folder", "DIR")
 @click.option(
     "--path",
     "paths",
@@ -39,7 +38,7 @@ _NOT_BALANCED = "the check that no other file claims the same space; name a fold
 @options.quiet
 def command(
     image: str,
-    matrix: str,
+    matrix: str | None,
     folder: str,
     paths: tuple[str, ...],
     refuse_unacquired: bool,
@@ -56,17 +55,21 @@ def command(
 
     The files of volume N go to DIR/N, and DIR/manifest.csv lists each with its SHA-256 and status.
     A damaged file goes to DIR/damaged, under another name. Exits 1 unless all came out whole.
+    MATRIX defaults to IMAGE.gffs, and a disclosure needs none.
     """
     require_parser("extract")
     with ExitStack() as stack:
-        evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside))
-        healers, files = healing.open(evidence, jobs, stack)
-        inputs = [*evidence.files, *files, *volume_options.key_files]
-        out = stack.enter_context(open_folder(folder, inputs, force))
-        view = stack.enter_context(View(evidence, jobs, healers, refuse_unacquired))
+        request = Request(image, matrix, trust, inside, healing, refuse_unacquired, jobs)
+        view, inputs = request.open(stack)
+        out = stack.enter_context(open_folder(folder, [*inputs, *volume_options.key_files], force))
         with console.progress("Extracting", quiet) as progress:
+            if isinstance(view, DisclosedView) and not paths:
+                view.scan_once(progress)
             done = extract(view, out, paths, volume_options, progress)
         out.commit()
+        evidence, part = view.evidence, view.report() if isinstance(view, DisclosedView) else None
+    if is_damaged := part is not None and shows_damage(part):
+        warn(f"{evidence.source.name} is damaged; see `gffs verify`")
     if evidence.matrix.damaged:
         warn(f"{evidence.matrix.file.name} is damaged; see `gffs verify`")
     if evidence.matrix.unacquired and not refuse_unacquired:
@@ -91,5 +94,6 @@ def command(
     document["books_balanced"] = done.is_balanced
     rest = "." if done.is_whole else ", but NOT all came out whole; see the manifest."
     headline = f"Extracted {whole} ({size_text(done.bytes)}) into {folder}{rest}"
-    console.show(format_, document | {"volumes": volume_document(done.volumes)}, headline, rows)
-    return not done.is_whole
+    document["volumes"] = volume_document(done.volumes)
+    console.show(format_, document, headline, rows, part.disclosure if part else None)
+    return is_damaged or not done.is_whole

@@ -1,15 +1,18 @@
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import click
 
 from gffs.cli import console, options
+from gffs.cli.reporting import shows_damage
 from gffs.cli.rows import sealed_rows, share_of, signer_rows, stamp_row, trust_row, unvouched_row
 from gffs.custody.trust import Trust
+from gffs.disclosure.view import DisclosedView
 from gffs.errors import InputError, TrustError
 from gffs.heal.bands import ParityFile
 from gffs.matrix import frame
 from gffs.matrix.file import Matrix
 from gffs.matrix.summary import summary
+from gffs.parallel import no_progress, thread_count
 from gffs.shares.share import ShareHeader
 from gffs.sources.locations import open_file
 from gffs.sources.source import Source
@@ -35,6 +38,31 @@ def _matrix(file: Source, location: str, trust: Trust, format_: str) -> bool:
     headline = f"{file.name} is a {'DAMAGED ' * matrix.damaged}gffs matrix."
     console.show(format_, document | asdict(standing), headline, rows)
     return matrix.damaged
+
+
+def _disclosure(location: str, trust: Trust, format_: str) -> bool:
+    with DisclosedView(location, trust, thread_count(None)) as view:
+        report, head, standing = (
+            view.verify(no_progress),
+            view.evidence.matrix,
+            view.evidence.standing,
+        )
+    is_damaged, name = shows_damage(report), report.image
+    sealed = summary(head.header, head.notes, name, head.unacquired)
+    sealed = replace(sealed, matrix_size=head.file.size)
+    document = {"kind": "disclosure", **sealed.to_dict(), "damaged": is_damaged}
+    document["withheld_sectors"] = report.withheld.sectors
+    rows = [
+        *(row for row in sealed_rows(sealed, is_new=False) if row[0] != "matrix"),
+        unvouched_row(standing.authenticated_by),
+        *signer_rows(standing.signers),
+        stamp_row(standing.time_stamp),
+        trust_row(standing.authenticated_by),
+    ]
+    headline = f"{name} is a gffs disclosure of {size_text(head.file.size)}"
+    headline += ", and is DAMAGED; see `gffs verify`." if is_damaged else "."
+    console.show(format_, document | asdict(standing), headline, rows, report.disclosure)
+    return is_damaged
 
 
 def _require_seal(file: Source, seal: str, trust: Trust) -> None:
@@ -84,9 +112,9 @@ def _share(file: Source, trust: Trust, format_: str) -> bool:
 @options.trust
 @options.result_format
 def command(location: str, trust: Trust, format_: str) -> bool:
-    """Say what a matrix, a parity file or a share is.
+    """Say what a matrix, a parity file, a share or a disclosure is.
 
-    A matrix is also checked for rot, without its image; damage exits 1.
+    A matrix is also checked for rot, without its image, and so is a disclosure; damage exits 1.
     """
     with open_file(location) as file:
         kind = frame.kind_of(file)
@@ -94,4 +122,6 @@ def command(location: str, trust: Trust, format_: str) -> bool:
             return _parity(file, trust, format_)
         if kind is frame.SHARE:
             return _share(file, trust, format_)
+        if kind is frame.DISCLOSURE:
+            return _disclosure(location, trust, format_)
         return _matrix(file, location, trust, format_)

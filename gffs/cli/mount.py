@@ -17,7 +17,7 @@ from gffs.mount import daemon, fuse, points
 from gffs.mount.files import FileTrees
 from gffs.mount.image_reads import ImageReads
 from gffs.mount.tree import Tree
-from gffs.proof.image.evidence import Evidence
+from gffs.opening import Request
 from gffs.proof.report import Report
 from gffs.sources.locations import shorten_retries
 from gffs.view.view import View
@@ -29,6 +29,7 @@ def _announce(report: Report, folder: str, tree: Tree, lazy: bool, format_: str)
     document = {name: value for name, value in report.outline().items() if name != "quarantined"}
     del document["zero_filled"]
     document["unacquired_sectors"] = document.pop("unacquired").sectors
+    document["withheld_sectors"] = document.pop("withheld").sectors
     document |= {
         "quarantined_sectors": report.quarantined.sectors,
         "healed_sectors": document.pop("healed").sectors,
@@ -52,13 +53,11 @@ def _announce(report: Report, folder: str, tree: Tree, lazy: bool, format_: str)
         ("matrix", "it is damaged; see `gffs audit`" if report.matrix_damaged else ""),
         trust_row(report.authenticated_by),
     ]
-    console.show(format_, document, f"Mounted {report.image} as {path}", rows)
+    console.show(format_, document, f"Mounted {report.image} as {path}", rows, report.disclosure)
 
 
 @click.command()
-@click.argument("image")
-@click.argument("matrix")
-@click.argument("folder", metavar="DIR")
+@options.around_matrix("folder", "DIR")
 @click.option("--files", is_flag=True, help="Also serve each partition, and the files in it.")
 @click.option("--cached", is_flag=True, help="Use the page cache and mmap; EIO then costs 4 KiB.")
 @click.option("--lazy", is_flag=True, help="Mount at once, with no full verification first.")
@@ -77,7 +76,7 @@ def _announce(report: Report, folder: str, tree: Tree, lazy: bool, format_: str)
 @options.quiet
 def command(
     image: str,
-    matrix: str,
+    matrix: str | None,
     folder: str,
     files: bool,
     cached: bool,
@@ -100,7 +99,8 @@ def command(
 
     The image appears in DIR, and the live findings in DIR/audit; with --files, also DIR/volumes
     and DIR/files. Every read is proven, with or without --lazy; one that touches a quarantined
-    sector fails with EIO. Exits 0 once the mount answers, whatever was found.
+    sector fails with EIO. Exits 0 once the mount answers, whatever was found. MATRIX defaults to
+    IMAGE.gffs, and a disclosure needs none.
     """
     options.require_files(files, volume_options)
     access = "allow_other" if allow_other else "allow_root" if allow_root else None
@@ -112,20 +112,18 @@ def command(
 
     def serve(detach: Callable[[], None]) -> None:
         with ExitStack() as stack:
-            evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside))
-            healers, healer_files = healing.open(evidence, jobs, stack)
-            inputs = [*evidence.files, *healer_files, *volume_options.key_files]
+            request = Request(image, matrix, trust, inside, healing, refuse_unacquired, jobs)
+            view, inputs = request.open(stack)
+            inputs += volume_options.key_files
             points.require_outside(folder, inputs if log is None else [*inputs, log])
             if not lazy:
                 points.require_permitted(folder)
             record = None if log is None else stack.enter_context(AccessLog(log, inputs))
-            view = stack.enter_context(View(evidence, jobs, healers, refuse_unacquired))
             with console.progress("Verifying", quiet) as progress:
-                is_unchained = evidence.matrix.table_mender is not None
+                is_unchained = isinstance(view, View) and view.evidence.matrix.table is None
                 if lazy and is_unchained:
-                    warn(
-                        f"{evidence.matrix.file.name} has lost its table, so this must verify first"
-                    )
+                    name = view.evidence.matrix.file.name
+                    warn(f"{name} has lost its table, so this must verify first")
                 view.sample() if lazy and not is_unchained else view.scan_for_serving(progress)
             shorten_retries(inputs)  # a reader should get EIO rather than hang
             reads = ImageReads(view, zero_fill, record)

@@ -180,3 +180,21 @@ def percent(text: str) -> float:
         return float(text.removesuffix("%"))
     except ValueError:
         raise click.BadParameter(f"{text!r} is no percentage.") from None
+
+
+def around_matrix(name: str, metavar: str) -> Decorator:
+    """The arguments IMAGE [MATRIX] and one more, which the command gets as `name`."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def wrapper(second: str | None, third: str | None, **values: Any) -> bool | None:
+            if second is None:
+                raise click.UsageError(f"Missing argument '{metavar}'.")
+            matrix, last = (None, second) if third is None else (second, third)
+            return command(**values, matrix=matrix, **{name: last})
+
+        result: Command = click.argument("third", metavar=metavar, required=False)(wrapper)
+        result = click.argument("second", metavar="[MATRIX]", required=False)(result)
+        return click.argument("image")(result)
+
+    return decorate

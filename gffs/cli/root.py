@@ -12,6 +12,7 @@ _TASKS = {
     "Vouch for a seal": ("keygen", "sign", "stamp"),
     "Check images": ("verify", "scrub"),
     "Read an image": ("mount", "audit", "unmount", "extract"),
+    "Hand over a part": ("disclose",),
     "Survive damage": ("protect", "repair", "disperse", "gather"),
 }
 _COMMANDS = [name for names in _TASKS.values() for name in names]

@@ -1,10 +1,15 @@
+from contextlib import ExitStack
+from functools import partial
+
 import click
 
 from gffs.cli import console, options
 from gffs.cli.reporting import Destination, rendered, report_options, shows_damage
 from gffs.custody.trust import Trust
+from gffs.disclosure.view import DisclosedView, is_disclosure
 from gffs.proof.image import scan
 from gffs.proof.image.evidence import Evidence
+from gffs.view.base import ProvenView
 from gffs.volumes.options import VolumeOptions
 
 
@@ -35,29 +40,36 @@ def command(
 ) -> bool:
     """Prove every sector of an image, and report the damage.
 
-    MATRIX defaults to IMAGE.gffs. Exits 1 if the image or the matrix is damaged.
+    MATRIX defaults to IMAGE.gffs, and a disclosure needs none. Exits 1 if the image or the matrix
+    is damaged.
     """
     options.require_files(destination.files, volume_options)
     if digests and cluster is not None:
         raise click.UsageError("--digest reads the image in order, which --cluster does not.")
-    with (
-        Evidence.open(image, matrix, trust, inside, uncached=no_cache) as evidence,
-        destination.open([*evidence.files, *volume_options.key_files]) as write,
-    ):
-        with console.progress("Verifying", quiet) as progress:
-            if cluster is None:
-                report = scan.verify(evidence, jobs, progress, digests)
-            else:
+    with ExitStack() as stack:
+        view: ProvenView | None = None
+        if is_disclosure(image, matrix):
+            if cluster is not None:
+                raise click.UsageError("A disclosure is verified here, and not with --cluster.")
+            view = stack.enter_context(DisclosedView(image, trust, jobs, uncached=no_cache))
+            inputs, prove = view.evidence.files, partial(view.verify, digests=digests)
+        else:
+            evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside, no_cache))
+            inputs, prove = evidence.files, partial(scan.verify, evidence, jobs, digests=digests)
+            if cluster is not None:
                 from gffs.archive.cluster import verify_on
 
-                report = verify_on(cluster, image, evidence, no_cache, progress)
+                prove = partial(verify_on, cluster, image, evidence, no_cache)
+        write = stack.enter_context(destination.open([*inputs, *volume_options.key_files]))
+        with console.progress("Verifying", quiet) as progress:
+            report = prove(progress)
         listing = None
         if destination.files:
             from gffs.files.affected.request import list_affected
             from gffs.files.worker.feeds import ViewFeed
             from gffs.view.view import View
 
-            with View(evidence, jobs) as view:
-                listing = list_affected(report, ViewFeed(view), volume_options)
+            view = view or stack.enter_context(View(evidence, jobs))
+            listing = list_affected(report, ViewFeed(view), volume_options)
         write(rendered(destination.format, report, listing))
     return shows_damage(report)

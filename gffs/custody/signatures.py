@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from gffs.errors import InputError
-from gffs.matrix.file import Matrix
+from gffs.matrix.head import MatrixHead
 from gffs.matrix.notes import now
 from gffs.sources.locations import read_small, shown
 from gffs.text import decoded
@@ -118,7 +118,7 @@ def load_key(location: str, passphrase: Callable[[], str] | None = None) -> "Ecc
     return key
 
 
-def _subject(matrix: Matrix) -> dict[str, object]:
+def _subject(matrix: MatrixHead) -> dict[str, object]:
     notes = matrix.header.notes_digest.hex()
     sections = matrix.header.sections_digest
     return {
@@ -129,7 +129,7 @@ def _subject(matrix: Matrix) -> dict[str, object]:
     }
 
 
-def sign(matrix: Matrix, key: "EccKey", name: str) -> bytes:
+def sign(matrix: MatrixHead, key: "EccKey", name: str) -> bytes:
     """The two lines of a new signature."""
     from Crypto.Signature import eddsa
 
@@ -147,7 +147,7 @@ def sign(matrix: Matrix, key: "EccKey", name: str) -> bytes:
     return line + b"\n" + base64.b64encode(eddsa.new(key, "rfc8032").sign(line)) + b"\n"
 
 
-def check(matrix: Matrix, content: bytes, trusted: Sequence[bytes] = ()) -> list[Signer]:
+def check(matrix: MatrixHead, content: bytes, trusted: Sequence[bytes] = ()) -> list[Signer]:
     """Judges each signature in a file's content. `trusted` holds public keys as DER."""
     lines = [line.strip() for line in decoded(content).splitlines() if line.strip()]
     starts = [i for i, line in enumerate(lines) if line.startswith("{")][:MAX_SIGNATURES]
@@ -165,7 +165,7 @@ def is_foreign(content: bytes) -> bool:
     return bool(text.strip()) and '"gffs_signature"' not in text
 
 
-def _judge(matrix: Matrix, line: str, signature: str, trusted: Sequence[bytes]) -> Signer:
+def _judge(matrix: MatrixHead, line: str, signature: str, trusted: Sequence[bytes]) -> Signer:
     from Crypto.Signature import eddsa
 
     try:

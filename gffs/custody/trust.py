@@ -10,6 +10,7 @@ from gffs.custody.signatures import Signer
 from gffs.custody.time_stamps import BadStamp, TimeStamp
 from gffs.errors import InputError, Outage, TrustError, warn
 from gffs.matrix.file import Matrix
+from gffs.matrix.head import MatrixHead
 from gffs.sources.locations import beside, exists, read_small
 
 VOUCHER_SUFFIXES = signatures.SUFFIX, time_stamps.SUFFIX
@@ -78,11 +79,11 @@ class Trust:
         stamped = _read(partial(read_stamp, *where), bool(self.authorities), "the time stamp is")
         return self.judge(matrix, signed, stamped)
 
-    def _time_stamp(self, matrix: Matrix, reply: bytes) -> TimeStamp | None:
+    def _time_stamp(self, matrix: MatrixHead, reply: bytes) -> TimeStamp | None:
         name = matrix.file.name
         if not reply and self.authorities:
             raise TrustError(
-                f"{name}: it has no time stamp ({name}{time_stamps.SUFFIX} is missing or empty); "
+                f"{name}: it has no time stamp{_absent(matrix, time_stamps.SUFFIX)}; "
                 "do not rely on its time"
             )
         try:
@@ -99,7 +100,7 @@ class Trust:
             warn(f"the time stamp is left out: {error}")
             return None
 
-    def judge(self, matrix: Matrix, signature_file: bytes, stamp: bytes = b"") -> Standing:
+    def judge(self, matrix: MatrixHead, signature_file: bytes, stamp: bytes = b"") -> Standing:
         name = matrix.file.name
         if self.seal is not None and matrix.seal != self.seal:
             raise TrustError(
@@ -109,7 +110,7 @@ class Trust:
         signers = tuple(signatures.check(matrix, signature_file, self.keys))
         if self.keys and not any(signer.trusted for signer in signers):
             if not signers:
-                why = f"it is not signed ({name}{signatures.SUFFIX} is missing or empty)"
+                why = f"it is not signed{_absent(matrix, signatures.SUFFIX)}"
             elif all(signer.valid for signer in signers):
                 why = "no trusted key has signed it"
             else:
@@ -117,9 +118,16 @@ class Trust:
             raise TrustError(f"{name}: {why}; do not rely on this matrix")
         means = [] if self.seal is None else ["seal"]
         if self.keys:
-            matrix.sections.check_digests()  # the signature covers their hashes, not their pages
+            matrix.check_sections()  # the signature covers their hashes, not their pages
             means.append("signature")
         return Standing(tuple(means), signers, self._time_stamp(matrix, stamp))
+
+
+def _absent(matrix: MatrixHead, suffix: str) -> str:
+    """A disclosure holds its signatures and its time stamp itself."""
+    return (
+        f" ({matrix.file.name}{suffix} is missing or empty)" if isinstance(matrix, Matrix) else ""
+    )
 
 
 def _read(reader: Callable[[], bytes], is_needed: bool, what: str) -> bytes:

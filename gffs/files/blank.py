@@ -2,12 +2,12 @@
 
 from gffs.files.content import Placement, read_with_flaws
 from gffs.files.model import Failure
-from gffs.view.view import View
+from gffs.view.base import ProvenView
 
 _FILLS = (0x00, 0xFF)  # erased flash memory reads as ones
 
 
-def is_blank(view: View, placement: Placement) -> bool:
+def is_blank(view: ProvenView, placement: Placement) -> bool:
     """Whether all of it is proven to be one fill byte, before or after its decryption."""
     try:
         return _is_filled(view, Placement(placement.extents)) or (
@@ -17,7 +17,7 @@ def is_blank(view: View, placement: Placement) -> bool:
         return False
 
 
-def _is_filled(view: View, placement: Placement) -> bool:
+def _is_filled(view: ProvenView, placement: Placement) -> bool:
     """What was sealed as zeros is not read."""
     parameters = view.layout.parameters
     sector = parameters.sector_size

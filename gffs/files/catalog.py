@@ -14,7 +14,7 @@ from gffs.files.worker.client import Worker
 from gffs.files.worker.feeds import ViewFeed
 from gffs.files.worker.protocol import Word, unpacked_extents
 from gffs.files.zones import to_utc
-from gffs.view.view import View
+from gffs.view.base import ProvenView
 from gffs.volumes.decryption import Decryption
 from gffs.volumes.extents import Extent
 from gffs.volumes.interface import NO_LOCAL_TIMES, NO_TIMES, ORPHANS
@@ -33,7 +33,7 @@ _BLANK = Problem("it is blank", holds_no_files=True)
 class Catalog:
     """It keeps nothing but the volumes and their books. Any thread may call anything."""
 
-    def __init__(self, view: View, options: VolumeOptions) -> None:
+    def __init__(self, view: ProvenView, options: VolumeOptions) -> None:
         self._view = view
         self.options = options
         feed = ViewFeed(view)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from gffs.files.model import Failure, Problem
 from gffs.intervals import Interval, Intervals
 from gffs.proof.runs import Run
-from gffs.view.view import Flaws, View
+from gffs.view.base import Flaws, ProvenView
 from gffs.volumes.decryption import Decryption, ReadInto, widened
 from gffs.volumes.errors import Unsupported
 from gffs.volumes.extents import Extent
@@ -36,7 +36,7 @@ def _through(beneath: ReadInto, decryption: Decryption) -> ReadInto:
     return partial(decryption.read_into, beneath)
 
 
-def with_filler(view: View, offset: int, length: int, flaws: Flaws | None) -> Flaws | None:
+def with_filler(view: ProvenView, offset: int, length: int, flaws: Flaws | None) -> Flaws | None:
     """For ciphertext an imager's filler is as lost as quarantine: decrypted, it would be noise."""
     sector, unacquired = view.layout.parameters.sector_size, view.evidence.matrix.unacquired
     if view.refused or not unacquired:
@@ -50,7 +50,7 @@ def with_filler(view: View, offset: int, length: int, flaws: Flaws | None) -> Fl
     return sorted(quarantined + runs, key=lambda run: run.first), healed
 
 
-def cleared(view: View, offset: int, out: memoryview, runs: Sequence[Run]) -> list[Interval]:
+def cleared(view: ProvenView, offset: int, out: memoryview, runs: Sequence[Run]) -> list[Interval]:
     """Sets the sectors of the `runs` to zero in what was read, and returns their places in it."""
     sector = view.layout.parameters.sector_size
     places = (
@@ -63,8 +63,10 @@ def cleared(view: View, offset: int, out: memoryview, runs: Sequence[Run]) -> li
     return lost
 
 
-def read_with_flaws(view: View, placement: Placement, at: int, out: memoryview) -> Flaws | None:
-    """`View.read_into` for a position of the `placement`."""
+def read_with_flaws(
+    view: ProvenView, placement: Placement, at: int, out: memoryview
+) -> Flaws | None:
+    """`ProvenView.read_into` for a position of the `placement`."""
     if not placement.decryptions:
         return view.read_into(at, out)
     found: Flaws = [], []

@@ -40,6 +40,8 @@ class Problem:
     """It is a volume that holds none by its nature, so nothing is left out."""
     is_locked: bool = False
     """It is an encrypted volume that no key has opened. The text has the remedy."""
+    is_withheld: bool = False
+    """With `is_damage`: all such sectors that were met are merely left out of a disclosure."""
 
 
 class Failure(Exception):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from gffs.library.reader import ProvenReader
 from gffs.proof.report import Report
 from gffs.proof.runs import Runs
-from gffs.view.view import View
+from gffs.view.base import ProvenView
 from gffs.volumes.options import VolumeOptions
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ class VerifiedImage(ProvenReader):
     """A read-only, seekable binary file that gives proven bytes alone. `gffs.open` makes one."""
 
     def __init__(
-        self, view: View, zero_fill: bool, resources: ExitStack, options: VolumeOptions
+        self, view: ProvenView, zero_fill: bool, resources: ExitStack, options: VolumeOptions
     ) -> None:
         super().__init__(view.evidence.source.name, view.size, _ImageRead(view, zero_fill))
         self._view, self._zero_fill = view, zero_fill
@@ -59,7 +59,7 @@ class VerifiedImage(ProvenReader):
 class _ImageRead:
     """Apart from the file, which would otherwise refer to itself and not close when dropped."""
 
-    def __init__(self, view: View, zero_fill: bool) -> None:
+    def __init__(self, view: ProvenView, zero_fill: bool) -> None:
         self._view, self._zero_fill = view, zero_fill
 
     def __call__(self, offset: int, out: memoryview) -> None:
@@ -67,5 +67,8 @@ class _ImageRead:
         if quarantined and self._zero_fill:
             self._view.zero_filled.record_runs(Runs.of(quarantined))
         elif quarantined:
-            text = f"sector {quarantined[0].first} is quarantined: {quarantined[0].reason}"
+            first, reason = quarantined[0].first, quarantined[0].reason
+            text = f"sector {first} is " + (
+                reason if reason == "withheld" else f"quarantined: {reason}"
+            )
             raise OSError(errno.EIO, text, self._view.evidence.source.name)

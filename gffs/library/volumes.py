@@ -8,12 +8,12 @@ from gffs.library.paths import EvidencePath, open_reader
 from gffs.library.reader import ProvenReader
 from gffs.mount.files import FileTrees
 from gffs.mount.image_reads import ImageReads
-from gffs.view.view import View
+from gffs.view.base import ProvenView
 from gffs.volumes.options import VolumeOptions
 
 
 class Volumes:
-    def __init__(self, view: View, zero_fill: bool, options: VolumeOptions) -> None:
+    def __init__(self, view: ProvenView, zero_fill: bool, options: VolumeOptions) -> None:
         require_parser("reading volumes")
         self._trees = FileTrees(ImageReads(view, zero_fill), options)
         self._balanced: set[str] = set()

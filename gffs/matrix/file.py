@@ -95,6 +95,13 @@ class Matrix:
         self.table_mender = mender if mended is None else None
         return mended
 
+    @property
+    def table(self) -> bytes | None:
+        return self._table
+
+    def check_sections(self) -> None:
+        self.sections.check_digests()
+
     def adopt_table(self, table: bytes) -> None:
         if sha256(table) == self.header.root:
             self._table, self.table_mender = table, None

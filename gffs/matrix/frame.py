@@ -83,6 +83,7 @@ class Kind:
 MATRIX = Kind("matrix", b"GFFSMTX\n", 1, "seal")
 PARITY = Kind("parity file", b"GFFSPAR\n", 2, "protect")
 SHARE = Kind("share", b"GFFSSHR\n", 1, "disperse")
+DISCLOSURE = Kind("disclosure", b"GFFSDSC\n", 1, "disclose")
 
 
 def version_of(header: bytes) -> int:
@@ -111,7 +112,7 @@ def _ends(file: Source) -> list[bytes]:
 
 def kind_of(file: Source) -> Kind | None:
     for copy in _ends(file):
-        for kind in (MATRIX, PARITY, SHARE):
+        for kind in (MATRIX, PARITY, SHARE, DISCLOSURE):
             if copy.startswith(kind.magic):
                 return kind
     return None

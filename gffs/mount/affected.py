@@ -14,7 +14,7 @@ from gffs.files.affected.request import list_affected
 from gffs.files.listing import Listing
 from gffs.files.worker.feeds import ViewFeed
 from gffs.proof.report import Report
-from gffs.view.view import View
+from gffs.view.base import ProvenView
 from gffs.volumes.options import VolumeOptions
 
 _ROUNDS = 4
@@ -39,7 +39,7 @@ def settled(
 class Answer:
     """An open file in the mount. It gives a space now and then until the list is made."""
 
-    def __init__(self, view: View, options: VolumeOptions) -> None:
+    def __init__(self, view: ProvenView, options: VolumeOptions) -> None:
         self._view, self._options = view, options
         self._document, self._spaces = memoryview(b""), 0
         self._thread = threading.Thread(target=self._make, daemon=True)

@@ -183,7 +183,7 @@ class FileTrees:
         refused or zero-filled. Returns whether there is any."""
         view, found = self.image.view, False
         size = view.layout.parameters.sector_size
-        lost = view.findings.runs()[0].intervals.scaled(size) | view.refused.scaled(size)
+        lost = (view.findings.runs()[0].intervals | view.refused | view.withheld).scaled(size)
         if is_ciphertext := bool(placement.decryptions):
             lost |= self._filler
         for start, stop in lost & Intervals.of(placement.sources()):
@@ -207,7 +207,7 @@ class FileTrees:
             placement = self.open(path).placement
         except OSError:
             return False
-        is_checked = view.checked() == view.layout.sectors and not view.evidence.has_changed()
+        is_checked = view.is_settled()
         if is_checked or placement.decryptions:
             if self.has_known_loss(placement):
                 return False

@@ -9,14 +9,14 @@ from gffs.errors import os_error
 from gffs.files.content import cleared, with_filler
 from gffs.intervals import Interval
 from gffs.proof.runs import Runs
-from gffs.view.view import View
+from gffs.view.base import ProvenView
 
 
 @dataclass(frozen=True)
 class ImageReads:
     """Any thread may read."""
 
-    view: View
+    view: ProvenView
     zero_fill: bool
     log: AccessLog | None = None
 

@@ -12,6 +12,7 @@ from itertools import count
 
 from gffs.audit.access import Reader
 from gffs.audit.formats import render
+from gffs.disclosure.view import KIND as DISCLOSURE
 from gffs.errors import os_error
 from gffs.mount.affected import Answer
 from gffs.mount.files import TOPS, FileTrees, OpenFile
@@ -32,7 +33,7 @@ _FORMATS = {STATUS: "json", "quarantine.csv": "csv", "quarantine.map": "mapfile"
 def image_name(source: Source, taken: Collection[str] = (AUDIT,)) -> str:
     """The file is raw and whole, so a set's `.E01` or `.001` would mislead tools."""
     name = base_name(source.name)
-    if source.first_file is not None:
+    if source.first_file is not None or source.kind == DISCLOSURE:
         name = name.rpartition(".")[0] or name
         if os.path.splitext(name)[1].lower() not in (".dd", ".raw", ".img"):
             name += ".dd"
@@ -167,10 +168,7 @@ class Tree:
     def _findings_hold(self, within_seconds: float = 0) -> bool:
         """Whether all is checked and nothing has changed, so that no read will fail unforeseen."""
         if time.monotonic() >= self._known_until or not within_seconds:
-            view = self.view
-            self._is_known = (
-                view.checked() == view.layout.sectors and not view.evidence.has_changed()
-            )
+            self._is_known = self.view.is_settled()
             self._known_until = time.monotonic() + within_seconds
         return self._is_known
 
@@ -192,7 +190,7 @@ class Tree:
             raise os_error(errno.ENOENT)
         if not view.evidence.source.is_remote:
             view.forget()  # cached bytes are proven, but would hide a change from the audit
-        is_clean = view.findings.is_clean and not view.refused
+        is_clean = view.findings.is_clean and not (view.refused or view.withheld)
         return Handle(0, direct=not (self._is_cached or (is_clean and self._findings_hold())))
 
     def release(self, number: int) -> None:

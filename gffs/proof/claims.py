@@ -34,3 +34,20 @@ def acquisition_digests(note: str, computed: Mapping[str, str]) -> list[Acquisit
         matches_now = computed[name] == value.lower() if name in computed else None
         found.append(AcquisitionDigest(name, value, origin, matches_now))
     return found
+
+
+def disclosure_statement(disclosed: int, sectors: int) -> str:
+    """What every report on a disclosure says first."""
+    if disclosed == sectors:
+        return (
+            f"This is a disclosure of the whole sealed image, all {sectors:,} of its sectors, "
+            "with no part withheld."
+        )
+    percent = 100 * disclosed / sectors
+    share = (
+        "under 0.01" if percent < 0.01 else "over 99.99" if percent > 99.99 else f"{percent:.2f}"
+    )
+    return (
+        f"This is only a part of the sealed image: {disclosed:,} of its {sectors:,} sectors "
+        f"({share}%). The seal cannot say whether the choice of this part was fair."
+    )

@@ -95,7 +95,7 @@ class Findings:
             new = np.where(old & REASON == CORRUPT, kept, state)
             has_changed = bool((new != old).any())
             if has_changed or state.any():
-                self._update_read_until()
+                self.note_reading()
             if not has_changed:
                 return False
             after = edges_of(expand(edges, stop, stop + 1), stop)
@@ -125,7 +125,7 @@ class Findings:
             self.record(sectors.start, expand(edges, 0, len(sectors)))
         self.mark_checked(sectors)
 
-    def _update_read_until(self) -> None:
+    def note_reading(self) -> None:
         self.read_until = max(self.read_until, time.time())
 
     def mark_checked(self, sectors: range) -> None:
@@ -141,7 +141,7 @@ class Findings:
             short = -len(sectors) % self._block if unchecked[stop - 1] else 0
             if newly := unchecked.count(1, first, stop):
                 self.checked += newly * self._block - short
-                self._update_read_until()
+                self.note_reading()
             unchecked[first:stop] = bytes(stop - first)
             if 1 not in unchecked:
                 self._unchecked[stripe] = None
@@ -162,14 +162,14 @@ class Findings:
         """The quarantined and the healed runs, sorted and merged.
 
         The `zero_filled` sectors stay in quarantine even if they have recovered since. Unacquired
-        sectors are left out, since they are not findings.
+        and withheld sectors are left out, since they are not findings.
         """
         with self._lock:
             stripes = dict(self._edges)
         for stripe, edges in dict(zero_filled._edges if zero_filled else {}).items():
             count = len(self._layout.stripe(stripe))
             own, filled = expand(stripes.get(stripe, _CLEAN), 0, count), expand(edges, 0, count)
-            keeps_own = is_quarantined(own) | (filled == INTACT) | (filled == UNACQUIRED)
+            keeps_own = is_quarantined(own) | (filled == INTACT) | (filled >= UNACQUIRED)
             stripes[stripe] = edges_of(np.where(keeps_own, own, filled))
         starts, states = [np.zeros(1, np.int64)], [np.zeros(1, np.uint8)]
         for stripe, edges in sorted(stripes.items()):

@@ -12,6 +12,8 @@ from gffs.proof.runs import Run, Runs
 
 SCHEMA = 1
 _RUN_KEYS = ("quarantined", "healed", "zero_filled")
+SPAN_KEYS = ("unacquired", "withheld")
+"""Runs whose key is their reason."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,21 @@ class Report:
     matrix_losses: tuple[str, ...] = ()
     unacquired: Runs = field(default_factory=Runs.of)
     time_stamp: TimeStamp | None = None
+    withheld: Runs = field(default_factory=Runs.of)
+    is_disclosure: bool = False
+    """In JSON, the key `disclosure` is then present."""
+
+    @property
+    def unchecked(self) -> int:
+        """The sectors that are there and that nothing has read yet, as in a lazy mount."""
+        return self.sectors - self.withheld.sectors - self.checked
+
+    @property
+    def disclosure(self) -> dict[str, Any] | None:
+        if not self.is_disclosure:
+            return None
+        count = self.sectors - self.withheld.sectors
+        return {"statement": claims.disclosure_statement(count, self.sectors), "sectors": count}
 
     @property
     def differing_digests(self) -> list[str]:
@@ -86,8 +103,9 @@ class Report:
 
     def outline(self) -> dict[str, Any]:
         """`to_dict` with the runs left as they are, for writers that stream them."""
-        document = {"schema": SCHEMA, "verdict": self.verdict}
-        for name in (each.name for each in fields(self)):
+        part = {"disclosure": self.disclosure} if self.is_disclosure else {}
+        document = {"schema": SCHEMA, **part, "verdict": self.verdict}
+        for name in (each.name for each in fields(self) if each.name != "is_disclosure"):
             if name == "checked":
                 document["sectors"] = self.sectors
             if (value := getattr(self, name)) is not None:
@@ -109,7 +127,8 @@ class Report:
         runs = {name: getattr(self, name) for name in _RUN_KEYS}
         document = self.outline() | {name: list(map(asdict, each)) for name, each in runs.items()}
         return document | {
-            "unacquired": [{"first": r.first, "count": r.count} for r in self.unacquired]
+            name: [{"first": run.first, "count": run.count} for run in getattr(self, name)]
+            for name in SPAN_KEYS
         }
 
     @classmethod
@@ -123,8 +142,9 @@ class Report:
         values["explained"] = tuple(map(Explanation.from_dict, values.get("explained", ())))
         values["container_damage"] = tuple(Flaw(**f) for f in values.get("container_damage", ()))
         values["matrix_losses"] = tuple(values.get("matrix_losses", ()))
-        unacquired = values.get("unacquired", ())
-        values["unacquired"] = Runs.of(Run(**run, reason="unacquired") for run in unacquired)
+        for name in SPAN_KEYS:
+            values[name] = Runs.of(Run(**run, reason=name) for run in values.get(name, ()))
+        values["is_disclosure"] = "disclosure" in document
         if "time_stamp" in values:
             values["time_stamp"] = TimeStamp(**values["time_stamp"])
         return cls(**values)

@@ -20,6 +20,8 @@ SUSPECT = 2
 UNVERIFIABLE = 5
 UNACQUIRED = 6
 """Unchanged since sealing, but it holds the imager's filler. That is never a finding."""
+WITHHELD = 7
+"""A disclosure leaves it out. That is never a finding either."""
 HEALED = 8
 """A flag beside the reason: the original bytes were found elsewhere, and proven."""
 REASON = 7
@@ -31,6 +33,7 @@ REASONS = {
     MISSING: "missing",
     UNVERIFIABLE: "unverifiable",
     UNACQUIRED: "unacquired",
+    WITHHELD: "withheld",
 }
 _CODES = {name: code for code, name in REASONS.items()}
 
@@ -70,8 +73,8 @@ class Runs(Sequence[Run]):
         return cls(firsts, counts, reasons.astype(np.uint8))
 
     @classmethod
-    def unacquired(cls, sectors: Intervals) -> Self:
-        reasons = np.full(len(sectors), UNACQUIRED, np.uint8)
+    def of_intervals(cls, sectors: Intervals, reason: int) -> Self:
+        reasons = np.full(len(sectors), reason, np.uint8)
         return cls(sectors.starts, sectors.stops - sectors.starts, reasons)
 
     @property

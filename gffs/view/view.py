@@ -4,23 +4,18 @@ A read goes one way down: cache, first column, group, stripe. Every step reads i
 buffer, hashes that buffer, and copies out of that same buffer.
 """
 
+import threading
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import cycle
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
-from gffs import kernels
 from gffs.buffers import aligned
 from gffs.codes.shiftxor import Bytes
 from gffs.errors import DamageError
-from gffs.intervals import Intervals
-from gffs.matrix.file import Matrix
-from gffs.matrix.layout import cut
-from gffs.matrix.notes import time_text
 from gffs.parallel import Progress, in_order, no_progress
 from gffs.proof.explanations import DISPLACED
-from gffs.proof.findings import Findings
 from gffs.proof.groups import GroupProver
 from gffs.proof.healers import NO_HEALERS, Healers
 from gffs.proof.hints.displacement import Displacement
@@ -31,17 +26,14 @@ from gffs.proof.knowledge import Knowledge
 from gffs.proof.moves import Changes
 from gffs.proof.prover import NO_TAPS, Prover, ScanTaps
 from gffs.proof.report import Report
-from gffs.proof.runs import Run, Runs, States, is_quarantined, runs_of
+from gffs.proof.runs import Run, Runs, States, runs_of
 from gffs.proof.stripes import StripeProver
+from gffs.view.base import Flaws, ProvenView
 from gffs.view.first_column import FirstColumn
 from gffs.view.pieces import piece_blocks, pieces
 from gffs.view.read_ahead import Pace, ReadAhead
 
-_CACHE_BYTES = 32 << 20
 _STREAM_BYTES = 32 << 20
-
-Flaws = tuple[list[Run], list[Run]]
-"""The quarantined and the healed runs that a read touched."""
 
 
 class Piece(NamedTuple):
@@ -57,20 +49,13 @@ class Piece(NamedTuple):
         return Runs.of() if self.state is None else runs_of(self.first, self.state)[0]
 
 
-def _unacquired(matrix: Matrix) -> Intervals:
-    if matrix.unacquired is None:
-        raise DamageError(
-            f"{matrix.file.name}: its list of unacquired sectors is lost, so they cannot be "
-            "refused; use another copy of the matrix"
-        )
-    return matrix.unacquired
-
-
-class View:
+class View(ProvenView):
     """An image as its proven bytes, with a cache of them and the findings of all reads so far.
 
     Any thread may read.
     """
+
+    evidence: Evidence
 
     def __init__(
         self,
@@ -79,23 +64,14 @@ class View:
         healers: Healers = NO_HEALERS,
         refuse_unacquired: bool = False,
     ) -> None:
-        self.refused = _unacquired(evidence.matrix) if refuse_unacquired else Intervals()
-        """Sectors that reads treat like quarantined ones, though they have no finding."""
-        self.evidence = evidence
-        self.layout = layout = evidence.matrix.layout
-        self.size = layout.size
-        self.findings = Findings(layout)
-        self.zero_filled = Findings(layout)
-        """The sectors for which a reader was given zeros. They never leave the audit."""
+        super().__init__(evidence, refuse_unacquired)
+        layout = self.layout
+        self._solved: Knowledge | None = None
+        self._solving = threading.Lock()
         self._similarity: Similarity | None = None
         self._compared: set[int] = set()
         self._jobs = jobs
-        self._parameters = parameters = layout.parameters
-        self._sector = parameters.sector_size
-        self._block_bytes = parameters.block_sectors * self._sector
-        self.cache = kernels.current().cache(
-            self.size, self._block_bytes, _CACHE_BYTES // self._block_bytes
-        )
+        self._parameters = layout.parameters
         self._cached_version = 0
         self._prover = Prover(evidence.source, evidence.matrix, healers)
         self.stripes = StripeProver(self._prover, jobs)
@@ -166,25 +142,12 @@ class View:
         self._column.count_loaded()
         return self.findings.checked
 
-    def _read_until(self) -> str:
-        latest = max(self.findings.read_until, self.zero_filled.read_until)
-        return max(self.evidence.opened_at, time_text(latest))
-
-    def report_version(self) -> object:
-        """A value that changes whenever the report does, apart from its own time."""
-        evidence, findings = self.evidence, self.findings
-        counts = findings.version, self.zero_filled.version, self.checked()
-        flags = evidence.matrix.damaged, evidence.has_changed(), findings.likely_other_image
-        return counts, flags, sorted(evidence.source.flaws or ()), self._read_until()
-
     def report(self) -> Report:
-        self.checked()
-        report = self.evidence.report(self.findings, self.zero_filled)
+        report = super().report()
         explained = self._prover.healers.explanations.merged(Changes(self.layout, self.findings))
         has_moved = any(each.how == DISPLACED for each in explained)
         return replace(
             report,
-            read_from=self.evidence.opened_at,
             read_until=self._read_until(),  # taken last, so that it covers all of the above
             explained=explained,
             looks_displaced=report.looks_displaced or has_moved,
@@ -195,10 +158,6 @@ class View:
         """Empties the cache, so that the next reads go to the image again."""
         self.cache.clear(False)
         self._ahead.forget()
-
-    def read_into(self, offset: int, out: memoryview) -> Flaws | None:
-        """Fills `out`, which must lie within the image. Quarantined sectors come as zeros."""
-        return None if self.cache.read(offset, out, True) else self.read_on_miss(offset, out)
 
     def read_on_miss(self, offset: int, out: memoryview) -> Flaws | None:
         """`read_into` for a caller who has tried the cache."""
@@ -220,18 +179,21 @@ class View:
                     found.extend(runs)
         return flaws if any(flaws) else None
 
-    def read_piece(self, sectors: range) -> tuple[Bytes, States | None]:
+    def read_piece(self, sectors: range, out: Bytes | None = None) -> tuple[Bytes, States | None]:
         """Whole blocks of one bundle, past the cache, and the states of those very bytes."""
-        return self._column.read_whole(sectors, self._prover.buffer(sectors))
+        return self._column.read_whole(
+            sectors, self._prover.buffer(sectors) if out is None else out
+        )
 
-    def has_quarantine(self, offset: int, length: int) -> bool:
-        """Whether a read of these bytes would be refused, by what is known so far."""
-        sectors = range(offset // self._sector, -(-(offset + length) // self._sector))
-        if self.refused.touches(sectors.start, sectors.stop):
-            return True
-        parts = () if self.findings.is_clean else cut(sectors, self._parameters.stripe_sectors)
-        states = map(self.findings.state, parts)
-        return any(state is not None and is_quarantined(state).any() for state in states)
+    def sealed_digests(self, sectors: range) -> Knowledge:
+        """For sectors of one stripe, which is read: all that the matrix tells of their digests."""
+        stripe = self.layout.stripe_of(sectors)
+        with self._solving:
+            if self._solved is None or self._solved.sectors != self.layout.stripe(stripe):
+                (self._solved,) = self.stripes.prove([stripe])
+                while self.stripes.digests.solve(self._solved):
+                    pass
+            return self._solved.part(sectors).copy()
 
     def is_sealed_as_zeros(self, sectors: range) -> bool:
         """For sectors of one bundle. False if only a closer look would tell."""
@@ -309,9 +271,3 @@ class View:
         """Stops the threads; the evidence stays open."""
         self._ahead.close()
         self.cache.clear()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

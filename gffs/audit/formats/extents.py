@@ -10,7 +10,7 @@ import numpy as np
 
 from gffs.files.listing import Area, Listing
 from gffs.proof.report import Report
-from gffs.proof.runs import REASONS, Runs
+from gffs.proof.runs import REASONS, UNACQUIRED, Runs
 
 _BATCH = 4096
 
@@ -41,7 +41,7 @@ def only_unacquired(report: Report) -> Runs:
     if not report.unacquired:
         return report.unacquired
     found = report.quarantined.intervals | report.healed.intervals
-    return Runs.unacquired(report.unacquired.intervals - found)
+    return Runs.of_intervals(report.unacquired.intervals - found, UNACQUIRED)
 
 
 def count_of(report: Report) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from gffs.files.listing import AffectedFile, Area, Listing, Volume
-from gffs.proof.report import Report
+from gffs.proof.report import SPAN_KEYS, Report
 from gffs.proof.runs import Runs
 from gffs.text import printable
 
@@ -20,8 +20,8 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     for key in ("signers", "container_damage", "acquisition_digests"):
         document[key] = [_strict(each, exact=False) for each in document[key]]
     document["explained"] = map(json.dumps, document["explained"])
-    spans = (f'{{"first": {run.first}, "count": {run.count}}}' for run in report.unacquired)
-    document["unacquired"] = spans
+    for key in SPAN_KEYS:
+        document[key] = (f'{{"first": {r.first}, "count": {r.count}}}' for r in document[key])
     if listing is not None:
         document["files"] = (json.dumps(_file(file)) for file in listing.files)
         document["areas"] = (json.dumps(_area(area)) for area in listing.areas)

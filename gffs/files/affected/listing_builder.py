@@ -32,7 +32,7 @@ class ListingBuilder:
         self._claims: list[tuple[int, int, int, int, int]] = []
         """The start and the stop in bytes, the rank of the kind, the volume and the file."""
         self._reasons: list[str] = []
-        if report.checked < report.sectors:
+        if report.unchecked:
             self._reasons.append(
                 f"Only {report.checked:,} of {report.sectors:,} sectors have been checked so far."
             )

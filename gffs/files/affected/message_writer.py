@@ -42,7 +42,8 @@ class MessageWriter:
         self.damage = damage = on_disk.within(device)
         if unpreserved:
             kinds = damage.quarantined, damage.healed, damage.unacquired
-            self.damage = Damage(*(each - unpreserved for each in kinds))
+            quarantined, healed, unacquired = (each - unpreserved for each in kinds)
+            self.damage = Damage(quarantined, healed, unacquired, damage.has_withheld)
         self.is_complete = True
         self._pipe = pipe
         self._lost_word = on_disk.lost_word

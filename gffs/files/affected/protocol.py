@@ -46,6 +46,8 @@ class Damage:
     quarantined: Intervals
     healed: Intervals
     unacquired: Intervals
+    has_withheld: bool = False
+    """It is a disclosure, whose other sectors a parser cannot have either."""
 
     @cached_property
     def lost(self) -> Intervals:
@@ -58,21 +60,29 @@ class Damage:
 
     @property
     def lost_word(self) -> str:
-        return lost_word(bool(self.quarantined), bool(self.unacquired))
+        return lost_word(bool(self.quarantined), bool(self.unacquired), self.has_withheld)
 
     def within(self, device: Device) -> "Damage":
-        return Damage(*map(device.depending_on, (self.quarantined, self.healed, self.unacquired)))
+        quarantined, healed, unacquired = map(
+            device.depending_on, (self.quarantined, self.healed, self.unacquired)
+        )
+        return Damage(quarantined, healed, unacquired, self.has_withheld)
 
     def encode(self) -> bytes:
         kinds = self.quarantined, self.healed, self.unacquired
         bounds = [np.column_stack((each.starts, each.stops)).ravel() for each in kinds]
-        return np.concatenate([np.array(list(map(len, bounds))), *bounds]).astype("<i8").tobytes()
+        return (
+            np.concatenate([np.array([*map(len, bounds), self.has_withheld]), *bounds])
+            .astype("<i8")
+            .tobytes()
+        )
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         numbers = np.frombuffer(data, "<i8")
-        kinds = np.split(numbers[3:], np.cumsum(numbers[:2]))
-        return cls(*(Intervals(bounds[0::2], bounds[1::2]) for bounds in kinds))
+        kinds = np.split(numbers[4:], np.cumsum(numbers[:2]))
+        quarantined, healed, unacquired = (Intervals(each[0::2], each[1::2]) for each in kinds)
+        return cls(quarantined, healed, unacquired, bool(numbers[3]))
 
 
 def title(volume: Volume | None) -> str:

@@ -19,9 +19,12 @@ HANG_SECONDS = 120.0
 
 def list_affected(report: Report, fill: Fill, options: VolumeOptions) -> Listing:
     """Lists what lies in the report's quarantined, healed and unacquired sectors."""
-    kinds = report.quarantined, report.healed, report.unacquired
-    damage = Damage(*(k.intervals.scaled(report.sector_size).cut(0, report.size) for k in kinds))
-    builder, feed = ListingBuilder(report), ReportedFeed(fill, damage.lost)
+    quarantined, healed, unacquired, withheld = (
+        runs.intervals.scaled(report.sector_size).cut(0, report.size)
+        for runs in (report.quarantined, report.healed, report.unacquired, report.withheld)
+    )
+    damage = Damage(quarantined, healed, unacquired, bool(withheld))
+    builder, feed = ListingBuilder(report), ReportedFeed(fill, damage.lost | withheld)
 
     def tell_new_damage() -> None:
         if feed.newly_unproven:

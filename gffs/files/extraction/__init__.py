@@ -9,13 +9,14 @@ from itertools import islice
 
 from gffs.errors import InputError, warn
 from gffs.files.catalog import Catalog
-from gffs.files.extraction.manifest import COLUMNS, MANIFEST, EarlierManifest
+from gffs.files.extraction.manifest import COLUMNS, MANIFEST, EarlierManifest, Row
 from gffs.files.extraction.walk import Found, Walk
 from gffs.files.extraction.writer import Extracted, Writer
 from gffs.files.model import Failure, File
 from gffs.outputs.folder import OutputFolder
 from gffs.parallel import Progress, ahead
-from gffs.view.view import View
+from gffs.proof.claims import disclosure_statement
+from gffs.view.base import ProvenView
 from gffs.volumes.options import VolumeOptions
 
 __all__ = ["MANIFEST", "extract", "open_folder"]
@@ -37,11 +38,10 @@ def _room_needed(catalog: Catalog, paths: Sequence[str]) -> int:
     return total
 
 
-def _balance_books(catalog: Catalog, paths: Sequence[str], writer: Writer) -> None:
-    """It walks whole volumes, which is spared where each path is that of one file that exists."""
+def _balance_books(view: ProvenView, catalog: Catalog, paths: Sequence[str]) -> bool:
+    """It walks whole volumes. False if that was spared: each path is one file that exists."""
     walk = Walk(catalog, paths)
     is_needed = not paths or any(walk.wants_a_folder for _ in walk) or bool(walk.unmatched)
-    writer.result.is_balanced = is_needed
 
     def meets_damage() -> bool:
         volumes = filter(walk.is_asked_for, list(catalog.volumes.values()))
@@ -49,9 +49,10 @@ def _balance_books(catalog: Catalog, paths: Sequence[str], writer: Writer) -> No
         problems = filter(None, [catalog.problem, *(each.problem for each in asked)])
         return catalog.balance(asked) or any(each.is_damage for each in problems)
 
-    if meets_damage() and writer.scan():
+    if meets_damage() and view.scan_once():
         catalog.refresh()
         meets_damage()
+    return is_needed
 
 
 def _extended(trail: int, found: Found) -> int:
@@ -60,18 +61,18 @@ def _extended(trail: int, found: Found) -> int:
 
 
 def _found(
-    catalog: Catalog, paths: Sequence[str], writer: Writer, image: str
+    view: ProvenView, catalog: Catalog, paths: Sequence[str], image: str
 ) -> Generator[Found, None, None]:
     """No structure is called damaged before a scan: after one, the walk resumes where it stood."""
     walk, done, trail, is_cut_short = Walk(catalog, paths), 0, 0, False
     with closing(ahead(walk, _FOUND_AHEAD)) as items:
         for found in items:
-            if is_cut_short := found.is_damaged and not writer.has_scanned:
+            if is_cut_short := found.is_damaged and not view.has_scanned:
                 break
             yield found
             done, trail = done + 1, _extended(trail, found)
     if is_cut_short:
-        writer.scan()
+        view.scan_once()
         catalog.refresh()
         rest = iter(walk := Walk(catalog, paths))
         if reduce(_extended, islice(rest, done), 0) != trail:  # or files would go unlisted
@@ -86,7 +87,11 @@ def _found(
 
 
 def extract(
-    view: View, out: OutputFolder, paths: Sequence[str], options: VolumeOptions, progress: Progress
+    view: ProvenView,
+    out: OutputFolder,
+    paths: Sequence[str],
+    options: VolumeOptions,
+    progress: Progress,
 ) -> Extracted:
     """The caller commits `out`."""
     name = view.evidence.source.name
@@ -106,7 +111,7 @@ def extract(
             )
             raise InputError(f"{name}: it has no files to extract ({why})", remedy)
         writer = Writer(view, catalog, out, progress)
-        _balance_books(catalog, paths, writer)
+        writer.result.is_balanced = _balance_books(view, catalog, paths)
         out.reserve(view.size, lambda: _room_needed(catalog, paths))
         stack.enter_context(out.reporting())
         in_draft = partial(os.open, mode=0o666, dir_fd=out.cursor.enter(""))
@@ -115,7 +120,11 @@ def extract(
         )
         rows = csv.writer(manifest, lineterminator="\n")
         rows.writerow(COLUMNS)
-        found = stack.enter_context(closing(_found(catalog, paths, writer, name)))
+        if view.withheld:  # a manifest travels without its report
+            sectors = view.layout.sectors
+            statement = disclosure_statement(sectors - view.withheld.total, sectors)
+            rows.writerow(Row("", status="withheld", type="disk", note=statement))
+        found = stack.enter_context(closing(_found(view, catalog, paths, name)))
         rows.writerows(filter(None, map(writer.write, found)))
         writer.finish()
     writer.result.volumes = list(catalog.volumes.values())

@@ -27,7 +27,7 @@ class Found:
 
     @property
     def is_damaged(self) -> bool:
-        return isinstance(self.file, Problem) and self.file.is_damage
+        return isinstance(self.file, Problem) and self.file.is_damage and not self.file.is_withheld
 
 
 class _Place(NamedTuple):
@@ -108,7 +108,10 @@ class Walk:
                     yield self._lost(words, None, volume.problem, "volume")
                 if volume.gaps:
                     text = "; ".join(gap.text for gap in volume.gaps)
-                    yield self._lost(words, None, Problem(text), "volume", partly=True)
+                    is_withheld = all(gap.is_withheld for gap in volume.gaps)
+                    yield self._lost(
+                        words, None, Problem(text, is_withheld=is_withheld), "volume", partly=True
+                    )
             if volume.root:
                 try:
                     root = self._catalog.root(volume)

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import starmap
 from typing import TypeVar
 
 from gffs.files.catalog import Catalog
@@ -22,7 +23,7 @@ from gffs.outputs.cursor import encoded
 from gffs.outputs.folder import OutputFolder
 from gffs.parallel import Progress
 from gffs.text import counted, csv_cell, size_text
-from gffs.view.view import Flaws, View
+from gffs.view.base import Flaws, ProvenView
 from gffs.volumes.extents import pieces_of
 
 T = TypeVar("T")
@@ -35,6 +36,13 @@ _NOT_PORTABLE = re.compile(r'[\0-\x1f"*:<>?\\|]|[. ]$')
 _NAME_ERRORS = (errno.EEXIST, errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOENT)
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_NOFOLLOW
 _DAMAGED = Problem("it has quarantined sectors", is_damage=True)
+_WITHHELD = Problem("all or a part of its content is withheld", is_damage=True, is_withheld=True)
+
+
+def _status_of(problem: Problem) -> str:
+    if problem.is_withheld:
+        return "withheld"
+    return "damaged" if problem.is_damage else "unreadable"
 
 
 @dataclass
@@ -49,14 +57,16 @@ class Extracted:
 
     @property
     def is_whole(self) -> bool:
-        return self.counts.keys() <= {"proven", "healed", "no files"}
+        return self.counts.keys() <= {"proven", "healed", "no files", "withheld"}
 
 
 class Writer:
     """Writes what a walk finds. It never passes through a link: it only enters folders that it
     has made itself, and no name is used twice."""
 
-    def __init__(self, view: View, catalog: Catalog, out: OutputFolder, progress: Progress) -> None:
+    def __init__(
+        self, view: ProvenView, catalog: Catalog, out: OutputFolder, progress: Progress
+    ) -> None:
         self._view = view
         self._catalog = catalog
         self._cursor = out.cursor
@@ -64,18 +74,10 @@ class Writer:
         self._buffer = memoryview(bytearray(_PIECE))
         self._places = {"": ""}
         self._folder_times: list[tuple[str, File]] = []
-        self.has_scanned = False
         sector = view.layout.parameters.sector_size
+        self._withheld = view.withheld.scaled(sector)
         self._unacquired = (view.evidence.matrix.unacquired or Intervals()).scaled(sector)
         self.result = Extracted()
-
-    def scan(self) -> bool:
-        """The whole image may clear suspects, or heal more. False if it was scanned before."""
-        if self.has_scanned:
-            return False
-        self.has_scanned = True
-        self._view.scan()
-        return True
 
     def _created(self, path: str, inode: int, make: Callable[[int, bytes], T]) -> tuple[str, T]:
         """Takes another name where the target's file system refuses one, or takes two for one.
@@ -106,8 +108,8 @@ class Writer:
         """Returns its row of the manifest."""
         file, inode = found.file, found.name.inode if found.name else ""
         if isinstance(file, Problem):
-            status = "damaged" if file.is_damage else "unreadable"
-            if found.is_partly_read or file.holds_no_files:
+            status = _status_of(file)
+            if (found.is_partly_read and not file.is_withheld) or file.holds_no_files:
                 status = "incomplete" if found.is_partly_read else "no files"
             self.result.counts[status] += 1
             note = csv_cell(file.text)
@@ -160,7 +162,7 @@ class Writer:
         try:
             before = self.result.bytes
             digest, is_healed, problem = self._content(file, fd)
-            if problem and problem.is_damage and self.scan():
+            if problem and problem.is_damage and not problem.is_withheld and self._view.scan_once():
                 self.result.bytes = before
                 digest, is_healed, problem = self._content(file, fd)
             if problem:
@@ -173,7 +175,7 @@ class Writer:
         self._set_times(place, file)
         if not problem:
             return place, digest, "healed" if is_healed else "proven", self._remarks(file, digest)
-        status = "damaged" if problem.is_damage else "unreadable"
+        status = _status_of(problem)
         if problem is not _DAMAGED:
             self._remove(place)
             return "", "", status, problem.text
@@ -217,6 +219,8 @@ class Writer:
         digest, is_healed, problem, end = hashlib.sha256(), False, None, 0
         try:
             placement = self._catalog.placement(file)
+            if self._withheld and any(starmap(self._withheld.touches, placement.sources())):
+                return "", False, _WITHHELD
             holes = file.size - sum(length for _, _, length in placement.extents)
             is_hashed = bool(file.unit) or holes <= _MOST_HOLES
             for offset, data, flaws in self._pieces(file, placement, with_holes=is_hashed):

@@ -14,7 +14,7 @@ from typing import Any
 from gffs.errors import InputError, Shortage
 from gffs.files.model import Problem
 from gffs.files.worker.process import command, ending, start
-from gffs.files.worker.protocol import Fault, Word, packed, unpacked
+from gffs.files.worker.protocol import WITHHELD, Fault, Word, packed, unpacked
 from gffs.volumes.extents import Fill
 from gffs.volumes.options import VolumeOptions
 
@@ -77,7 +77,8 @@ class Worker:
         if row is None:
             return None
         if row[0] == Fault.UNPROVEN:
-            return Problem(f"{row[1]} are {self._lost_word()}", is_damage=True)
+            word = self._lost_word()
+            return Problem(f"{row[1]} are {word}", is_damage=True, is_withheld=word == WITHHELD)
         return Problem(str(row[1]), False, row[0] == Fault.NO_FILES, row[0] == Fault.LOCKED)
 
     def _ending(self) -> str:

@@ -4,25 +4,25 @@ import errno
 import os
 
 from gffs.errors import InputError, cause
-from gffs.files.worker.protocol import lost_word
+from gffs.files.worker.protocol import WITHHELD, lost_word
 from gffs.intervals import Interval, Intervals, merged
 from gffs.proof.report import Report
-from gffs.view.view import View
+from gffs.view.base import ProvenView
 from gffs.volumes.extents import Fill, Salvaged
 
 
 class ViewFeed:
     """Never the zeros of `--zero-fill`, nor an imager's filler: to a parser both are unproven."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: ProvenView) -> None:
         self._view, self._sector = view, view.layout.parameters.sector_size
         self._unacquired = (view.evidence.matrix.unacquired or Intervals()).scaled(self._sector)
-        self._met_quarantined = self._met_unacquired = False
+        self._met_quarantined = self._met_unacquired = self._met_withheld = False
 
     @property
     def lost_word(self) -> str:
         """For the sectors that it has refused so far."""
-        return lost_word(self._met_quarantined, self._met_unacquired)
+        return lost_word(self._met_quarantined, self._met_unacquired, self._met_withheld)
 
     def __call__(self, offset: int, length: int) -> Salvaged:
         data, sector = bytearray(length), self._sector
@@ -31,8 +31,11 @@ class ViewFeed:
         if not (runs or filler):
             return bytes(data), []
         places = [(run.first * sector, (run.first + run.count) * sector) for run in runs]
-        self._met_quarantined |= any(self._unacquired.within(*each) != [each] for each in places)
-        self._met_unacquired |= bool(filler)
+        withheld = [each for run, each in zip(runs, places, strict=True) if run.reason == WITHHELD]
+        others = set(places).difference(withheld)
+        self._met_quarantined |= any(self._unacquired.within(*each) != [each] for each in others)
+        self._met_unacquired |= bool(filler and Intervals.of(filler) - Intervals.of(withheld))
+        self._met_withheld |= bool(withheld)
         cut = ((max(a - offset, 0), min(b - offset, length)) for a, b in places + filler)
         lost = merged([(start, stop) for start, stop in cut if start < stop])
         for start, stop in lost:
@@ -46,7 +49,8 @@ def mount_feed(descriptor: int, report: Report) -> Fill:
     What the report has in quarantine is not asked for: the mount would log that as a refused read.
     """
     sector = report.sector_size
-    known = (report.quarantined.intervals | report.unacquired.intervals).scaled(sector)
+    known = report.quarantined.intervals | report.unacquired.intervals | report.withheld.intervals
+    known = known.scaled(sector)
     sound = ~known
 
     def read(offset: int, out: memoryview) -> list[Interval]:

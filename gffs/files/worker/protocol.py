@@ -18,6 +18,7 @@ from gffs.volumes.errors import HoldsNoFiles, Locked, Unproven, Unreadable
 from gffs.volumes.extent_table import ExtentTable
 from gffs.volumes.extents import Extent
 
+WITHHELD = "withheld"
 LARGEST_FRAME = 256 << 20
 _LENGTHS = struct.Struct("<II")
 
@@ -83,10 +84,9 @@ def problem_row(error: Unreadable | None) -> list[Any] | None:
     return None if error is None else [kind, str(error)]
 
 
-def lost_word(has_quarantined: bool, has_unacquired: bool) -> str:
-    if not has_unacquired:
-        return "quarantined"
-    return "quarantined or unacquired" if has_quarantined else "unacquired"
+def lost_word(has_quarantined: bool, has_unacquired: bool, has_withheld: bool) -> str:
+    kinds = {"quarantined": has_quarantined, "unacquired": has_unacquired, WITHHELD: has_withheld}
+    return " or ".join(word for word, occurs in kinds.items() if occurs) or "quarantined"
 
 
 def packed_extents(extents: Sequence[Extent]) -> str:

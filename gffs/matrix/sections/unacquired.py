@@ -15,6 +15,10 @@ def pack(sectors: Intervals, name: str) -> bytes:
             f"{name}: it has {len(sectors):,} runs of unacquired sectors, and a matrix keeps "
             f"{MOST_RUNS:,}; seal it with larger sectors, or without that list"
         )
+    return packed_runs(sectors)
+
+
+def packed_runs(sectors: Intervals) -> bytes:
     return np.column_stack((sectors.starts, sectors.stops - sectors.starts)).astype("<u8").tobytes()
 
 

@@ -9,11 +9,12 @@ from gffs.errors import InputError
 from gffs.intervals import Intervals
 from gffs.matrix import frame
 from gffs.matrix.file import Matrix
+from gffs.matrix.head import MatrixHead
 from gffs.matrix.notes import now
 from gffs.proof.findings import Findings
 from gffs.proof.hints.placement import choose_reading
 from gffs.proof.report import Flaw, Report
-from gffs.proof.runs import Runs
+from gffs.proof.runs import UNACQUIRED, Runs
 from gffs.sources.detect.images import existing_matrix, head_of, open_image
 from gffs.sources.locations import exists, shown
 from gffs.sources.source import Source
@@ -24,9 +25,11 @@ _MOST_UNBACKED_BYTES = 16 << 30  # of sealed size that neither source nor matrix
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Exhibit:
+    """What a report is about: an image with its matrix, or a disclosure."""
+
     source: Source
-    matrix: Matrix
+    matrix: MatrixHead
     matrix_location: str
     standing: Standing
     trust: Trust = NO_TRUST
@@ -35,40 +38,6 @@ class Evidence:
     """The source's change stamp, taken before anything was read."""
     inside: bool = False
     """The user has said that the disk in a container is meant."""
-
-    @classmethod
-    def open(
-        cls,
-        image: str,
-        matrix: str | None = None,
-        trust: Trust = NO_TRUST,
-        inside: bool = False,
-        uncached: bool = False,
-    ) -> Self:
-        """With `uncached`, every file is read from the medium, past the page cache."""
-        with ExitStack() as stack:
-            source = stack.enter_context(open_image(image, uncached))
-            location = existing_matrix(image, source) if matrix is None else matrix
-            try:
-                opened = stack.enter_context(Matrix.open(location, uncached))
-            except InputError:
-                if head_of(source) == frame.MATRIX.magic:
-                    raise InputError(
-                        f"{source.name}: it is a matrix, so the arguments look swapped; "
-                        "give the image first, then the matrix"
-                    ) from None
-                if not exists(location):
-                    raise InputError(
-                        f"{shown(location)}: no such matrix; "
-                        "name the right one, or make one with `gffs seal`"
-                    ) from None
-                raise
-            standing = trust.admit(opened, location)
-            source = choose_reading(image, source, opened, stack, inside)
-            if opened.table_mender and opened.layout.size > _MOST_UNBACKED_BYTES + source.size:
-                raise frame.MATRIX.truncated(opened.file)
-            stack.pop_all()
-        return cls(source, opened, location, standing, trust, stamp=source.stamp(), inside=inside)
 
     @property
     def files(self) -> list[str]:
@@ -83,7 +52,7 @@ class Evidence:
     def report(self, findings: Findings, zero_filled: Findings | None = None) -> Report:
         layout, checked = self.matrix.layout, findings.checked
         quarantined, healed = findings.runs(zero_filled)
-        unacquired = Runs.unacquired(self.matrix.unacquired or Intervals())
+        unacquired = Runs.of_intervals(self.matrix.unacquired or Intervals(), UNACQUIRED)
         return Report(
             seal=self.matrix.seal,
             size=layout.size,
@@ -122,3 +91,42 @@ class Evidence:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+@dataclass(frozen=True)
+class Evidence(Exhibit):
+    matrix: Matrix
+
+    @classmethod
+    def open(
+        cls,
+        image: str,
+        matrix: str | None = None,
+        trust: Trust = NO_TRUST,
+        inside: bool = False,
+        uncached: bool = False,
+    ) -> Self:
+        """With `uncached`, every file is read from the medium, past the page cache."""
+        with ExitStack() as stack:
+            source = stack.enter_context(open_image(image, uncached))
+            location = existing_matrix(image, source) if matrix is None else matrix
+            try:
+                opened = stack.enter_context(Matrix.open(location, uncached))
+            except InputError:
+                if head_of(source) == frame.MATRIX.magic:
+                    raise InputError(
+                        f"{source.name}: it is a matrix, so the arguments look swapped; "
+                        "give the image first, then the matrix"
+                    ) from None
+                if not exists(location):
+                    raise InputError(
+                        f"{shown(location)}: no such matrix; "
+                        "name the right one, or make one with `gffs seal`"
+                    ) from None
+                raise
+            standing = trust.admit(opened, location)
+            source = choose_reading(image, source, opened, stack, inside)
+            if opened.table_mender and opened.layout.size > _MOST_UNBACKED_BYTES + source.size:
+                raise frame.MATRIX.truncated(opened.file)
+            stack.pop_all()
+        return cls(source, opened, location, standing, trust, stamp=source.stamp(), inside=inside)
