@@ -6,7 +6,8 @@ import click
 
 from gffs.audit.access import AccessLog
 from gffs.audit.formats import verdict_sentence
-from gffs.audit.formats.wording import explanation_lines, unacquired_text
+from gffs.audit.formats.wording.facts import unacquired_text
+from gffs.audit.formats.wording.sectors import explanation_lines
 from gffs.cli import console, options
 from gffs.cli.rows import trust_row, volume_document, volume_rows
 from gffs.custody.trust import Trust

@@ -8,7 +8,7 @@ import click
 
 from gffs import outputs
 from gffs.audit.formats import FORMATS, render
-from gffs.audit.formats.wording import caveats
+from gffs.audit.formats.wording.caveats import caveats
 from gffs.cli import console, options
 from gffs.errors import warn
 from gffs.files.listing import Listing

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from gffs.audit.formats.wording import (
+from gffs.audit.formats.wording.facts import (
     RECORDED,
     UNVOUCHED,
     acquisition_text,

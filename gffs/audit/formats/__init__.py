@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from importlib import import_module
 
-from gffs.audit.formats.wording import verdict_sentence
+from gffs.audit.formats.wording.verdict import verdict_sentence
 from gffs.errors import InputError
 from gffs.files.listing import Listing
 from gffs.proof.report import Report

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 
-from gffs.audit.formats import wording
 from gffs.audit.formats.extents import extents
 from gffs.audit.formats.spelling import markup
+from gffs.audit.formats.wording.caveats import caveats
+from gffs.audit.formats.wording.facts import acquisition_text, digests_aside, notes_aside
+from gffs.audit.formats.wording.files import file_name, harm
+from gffs.audit.formats.wording.verdict import verdict_sentence
 from gffs.files.listing import AffectedFile, Listing, Volume
 from gffs.proof.report import Report
 
@@ -22,7 +25,7 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     yield _ROOT
     yield "  <metadata>\n"
     yield _element(2, "dc:type", "Sector verification report")
-    yield _element(2, "dc:description", wording.verdict_sentence(report))
+    yield _element(2, "dc:description", verdict_sentence(report))
     yield _element(2, "dc:date", report.time)
     yield "  </metadata>\n  <creator>\n"
     yield _element(2, "program", program) + _element(2, "version", version)
@@ -63,10 +66,10 @@ def _summary(report: Report, listing: Listing | None) -> Iterator[str]:
         yield _element(2, "gffs:acquisition_digest", digest.value, **about)
     for key in report.unvouched:
         yield _element(2, "gffs:unvouched", key)
-    remarks = [f"{each.title}. {each.text}" for each in wording.caveats(report, None)]
+    remarks = [f"{each.title}. {each.text}" for each in caveats(report, None)]
     if note := report.notes.get("acquisition"):
-        remarks.append(f"{wording.acquisition_text(note, report.computed_digests or {})}.")
-    remarks += filter(None, (wording.digests_aside(report), wording.notes_aside(report)))
+        remarks.append(f"{acquisition_text(note, report.computed_digests or {})}.")
+    remarks += filter(None, (digests_aside(report), notes_aside(report)))
     for remark in remarks:
         yield _element(2, "gffs:remark", remark)
     for means in report.authenticated_by:
@@ -96,8 +99,8 @@ def _volumes(listing: Listing) -> Iterator[str]:
 def _file(number: int, file: AffectedFile) -> Iterator[str]:
     own = _attributes(stream=file.stream, metadata=file.metadata, slack=file.slack, prefix="gffs:")
     yield f"    <fileobject{own}>\n"
-    yield _element(3, "filename", wording.file_name(file))
-    yield _element(3, "error", wording.harm(file))
+    yield _element(3, "filename", file_name(file))
+    yield _element(3, "error", harm(file))
     yield _element(3, "partition", file.volume.partition or None)  # the schema has no partition 0
     yield (
         f"      <id>{number}</id>\n      <filesize>{file.size}</filesize>\n"

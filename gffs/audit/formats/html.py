@@ -6,11 +6,24 @@ from collections.abc import Iterable, Iterator
 from importlib.resources import files
 from itertools import islice
 
-from gffs.audit.formats import tables, wording
+from gffs.audit.formats import tables
 from gffs.audit.formats.diskmap import COLUMNS, Tile, legend, row_start, tile_rows
 from gffs.audit.formats.extents import count_of, has_runs
 from gffs.audit.formats.spelling import markup
 from gffs.audit.formats.tables import Row
+from gffs.audit.formats.wording.caveats import caveats
+from gffs.audit.formats.wording.facts import (
+    case_facts,
+    digests_aside,
+    image_facts,
+    notes_aside,
+    seal_facts,
+    signature_status,
+    trust_facts,
+)
+from gffs.audit.formats.wording.files import file_name, harm, no_files, volume_name
+from gffs.audit.formats.wording.sectors import MEANINGS, explanation_lines, reason_totals
+from gffs.audit.formats.wording.verdict import verdict_sentence
 from gffs.files.listing import AffectedFile, Listing
 from gffs.proof.report import Report
 from gffs.text import counted, size_text
@@ -103,8 +116,8 @@ def _verdict(report: Report, listing: Listing | None) -> Iterator[str]:
     yield f"<p>{' &middot; '.join(f'<bdi>{markup(each)}</bdi>' for each in about)}</p>\n</header>\n"
     is_flawed = report.matrix_damaged or report.container_damage or report.source_changed
     tone = "partial" if report.verdict == "intact" and is_flawed else report.verdict
-    yield f'<p id="verdict" class="{tone}">{markup(wording.verdict_sentence(report))}</p>\n'
-    for caveat in wording.caveats(report, listing):
+    yield f'<p id="verdict" class="{tone}">{markup(verdict_sentence(report))}</p>\n'
+    for caveat in caveats(report, listing):
         yield f'<p class="caveat"><b>{markup(caveat.title)}.</b> {markup(caveat.text)}</p>\n'
 
 
@@ -139,7 +152,7 @@ def _tile_text(tile: Tile) -> str:
 
 def _files(report: Report, listing: Listing) -> Iterator[str]:
     if not listing.files:
-        yield f"<p>{wording.no_files(report, listing)}</p>\n"
+        yield f"<p>{no_files(report, listing)}</p>\n"
         return
     heads = "Volume", "Inode", "Size", "Affected part (byte positions)", "File"
     yield from _folded("file", heads, "<>><<", map(_file_row, listing.files), len(listing.files))
@@ -147,17 +160,17 @@ def _files(report: Report, listing: Listing) -> Iterator[str]:
 
 def _file_row(file: AffectedFile) -> Row:
     inode = f"{file.inode} (deleted)" if file.deleted else str(file.inode)
-    volume = wording.volume_name(file.volume)
-    return volume, inode, f"{file.size:,}", wording.harm(file), wording.file_name(file)
+    volume = volume_name(file.volume)
+    return volume, inode, f"{file.size:,}", harm(file), file_name(file)
 
 
 def _runs(report: Report, listing: Listing | None) -> Iterator[str]:
     totals = (
-        (f"{total:,}", status, reason, wording.MEANINGS[reason])
-        for status, reason, total in wording.reason_totals(report)
+        (f"{total:,}", status, reason, MEANINGS[reason])
+        for status, reason, total in reason_totals(report)
     )
     yield _table("totals", ("Sectors", "Status", "Reason", "Meaning"), totals)
-    if lines := wording.explanation_lines(report, OPEN_ROWS):
+    if lines := explanation_lines(report, OPEN_ROWS):
         yield _table("explained", ("What happened",), ((line,) for line in lines))
     rows = tables.run_rows(report, listing)
     total = count_of(report)
@@ -195,9 +208,9 @@ def _table(name: str, heads: Row, rows: Iterable[Row]) -> str:
 
 def _details(report: Report) -> Iterator[str]:
     yield '<div class="pair">\n'
-    yield from map(_facts, filter(None, (wording.image_facts(report), wording.case_facts(report))))
+    yield from map(_facts, filter(None, (image_facts(report), case_facts(report))))
     yield "</div>\n"
-    yield _aside(wording.notes_aside(report))
+    yield _aside(notes_aside(report))
 
 
 def _aside(text: str) -> str:
@@ -210,12 +223,12 @@ def _facts(facts: Iterable[tuple[str, str]], name: str = "facts") -> str:
 
 
 def _seal(report: Report) -> Iterator[str]:
-    yield _facts(wording.trust_facts(report))
-    yield _facts(wording.seal_facts(report), "hashes")
-    yield _aside(wording.digests_aside(report))
+    yield _facts(trust_facts(report))
+    yield _facts(seal_facts(report), "hashes")
+    yield _aside(digests_aside(report))
     if not report.signers:
         yield "<p>No signature was found.</p>\n"
         return
-    rows = ((s.name, s.time, s.fingerprint, wording.signature_status(s)) for s in report.signers)
+    rows = ((s.name, s.time, s.fingerprint, signature_status(s)) for s in report.signers)
     yield _table("signers", ("Signer", "Signed at", "Key fingerprint", "Signature"), rows)
     yield '<p class="aside">A name and a time are the signer\'s own statement.</p>\n'

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from gffs.audit.formats.extents import extents
-from gffs.audit.formats.wording import UNVOUCHED_LIST
+from gffs.audit.formats.wording.caveats import UNVOUCHED_LIST
 from gffs.files.listing import Listing
 from gffs.proof.report import Report
 from gffs.text import printable

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from gffs.audit.formats.extents import areas_in, extents
-from gffs.audit.formats.wording import contents
+from gffs.audit.formats.wording.files import contents
 from gffs.files.listing import Listing
 from gffs.proof.report import Report
 

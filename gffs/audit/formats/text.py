@@ -4,10 +4,22 @@ import textwrap
 from collections.abc import Iterator
 from itertools import islice
 
-from gffs.audit.formats import wording
 from gffs.audit.formats.diskmap import legend, row_start, tile_rows
 from gffs.audit.formats.extents import count_of, has_runs
 from gffs.audit.formats.tables import RUN_SIDES, aligned, run_rows
+from gffs.audit.formats.wording.caveats import caveats
+from gffs.audit.formats.wording.facts import (
+    case_facts,
+    digests_aside,
+    image_facts,
+    notes_aside,
+    seal_facts,
+    signature_status,
+    trust_facts,
+)
+from gffs.audit.formats.wording.files import file_name, harm, no_files, volume_name
+from gffs.audit.formats.wording.sectors import MEANINGS, explanation_lines, reason_totals
+from gffs.audit.formats.wording.verdict import verdict_sentence
 from gffs.files.listing import Listing
 from gffs.proof.report import Report
 from gffs.text import counted, printable, size_text
@@ -21,11 +33,11 @@ _MARKS = {"clear": ".", "some": "X", "all": "#", "healed": "h", "unacquired": "u
 
 def render(report: Report, listing: Listing | None) -> Iterator[str]:
     # The verdict is not wrapped, so that grep finds all of it.
-    yield wording.verdict_sentence(report) + "\n"
+    yield verdict_sentence(report) + "\n"
     sections = [_facts(report)]
     if has_runs(report):
         sections += [_map(report), _reasons(report), _runs(report, listing)]
-    if lines := wording.explanation_lines(report):
+    if lines := explanation_lines(report):
         sections.append(iter(["What happened:", *(f"  {line}" for line in lines)]))
     if listing is not None:
         sections.append(_files(report, listing))
@@ -36,16 +48,16 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
 
 
 def _facts(report: Report) -> Iterator[str]:
-    facts = wording.image_facts(report) + wording.case_facts(report) + wording.seal_facts(report)
-    facts += wording.trust_facts(report)
+    facts = image_facts(report) + case_facts(report) + seal_facts(report)
+    facts += trust_facts(report)
     for signer in report.signers:
         # The standing comes first: the name is the signer's own claim, and may imitate one.
         claim = printable(", ".join(filter(None, (signer.name, signer.time))))
-        facts.append(("Signature", f"{wording.signature_status(signer)}: {claim}"))
+        facts.append(("Signature", f"{signature_status(signer)}: {claim}"))
         if signer.fingerprint:
             facts.append(("  key", printable(signer.fingerprint)))
     yield from aligned(facts, "<<")
-    for aside in (wording.digests_aside(report), wording.notes_aside(report)):
+    for aside in (digests_aside(report), notes_aside(report)):
         yield from textwrap.wrap(aside, _WIDTH)
 
 
@@ -58,8 +70,8 @@ def _map(report: Report) -> Iterator[str]:
 
 
 def _reasons(report: Report) -> Iterator[str]:
-    for status, reason, total in wording.reason_totals(report):
-        yield f"{counted(total, 'sector')} {status}, {reason}: {wording.MEANINGS[reason]}"
+    for status, reason, total in reason_totals(report):
+        yield f"{counted(total, 'sector')} {status}, {reason}: {MEANINGS[reason]}"
 
 
 def _runs(report: Report, listing: Listing | None) -> Iterator[str]:
@@ -69,15 +81,15 @@ def _runs(report: Report, listing: Listing | None) -> Iterator[str]:
 
 def _files(report: Report, listing: Listing) -> Iterator[str]:
     if not listing.files:
-        yield wording.no_files(report, listing)
+        yield no_files(report, listing)
         return
     yield f"{counted(len(listing.files), 'affected file')}:"
     for file in listing.files[:_MOST_FILES]:
-        about = [wording.volume_name(file.volume), f"inode {file.inode}", size_text(file.size)]
+        about = [volume_name(file.volume), f"inode {file.inode}", size_text(file.size)]
         if file.deleted:
             about.append("deleted")
-        yield f"  {wording.file_name(file)}"
-        yield f"    {', '.join(filter(None, about))}: {wording.harm(file)}"
+        yield f"  {file_name(file)}"
+        yield f"    {', '.join(filter(None, about))}: {harm(file)}"
     yield from _more(len(listing.files) - _MOST_FILES, "file")
 
 
@@ -87,7 +99,7 @@ def _more(count: int, noun: str) -> Iterator[str]:
 
 
 def _caveats(report: Report, listing: Listing | None) -> Iterator[str]:
-    for caveat in wording.caveats(report, listing):
+    for caveat in caveats(report, listing):
         yield from textwrap.wrap(
             f"! {caveat.title}. {caveat.text}",
             _WIDTH,

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 
 from gffs.audit.formats import verdict_sentence
-from gffs.audit.formats.wording import MEANINGS
+from gffs.audit.formats.wording.sectors import MEANINGS
 from gffs.custody.signatures import Signer
 from gffs.files.listing import Listing
 from gffs.proof.runs import REASONS

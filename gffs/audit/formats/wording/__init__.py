@@ -1,0 +1,1 @@
+"""What the reports say, in plain words. All that these modules return is printable."""

@@ -1,0 +1,62 @@
+"""What was found of the sectors, and what happened to them."""
+
+from collections.abc import Iterator
+
+from gffs.audit.formats.extents import only_unacquired
+from gffs.audit.formats.wording.grammar import was
+from gffs.proof.explanations import BIT, BYTE, DISPLACED, ONES, ZEROS, Explanation
+from gffs.proof.report import Report
+from gffs.text import counted
+
+MEANINGS = {
+    "corrupt": "proven to have changed since sealing",
+    "suspect": "may be unchanged, but no hash can prove it",
+    "unreadable": "the source gave an I/O error",
+    "missing": "past the end of a shortened image, or in a lost segment",
+    "unverifiable": "image and matrix are both damaged there",
+    "unacquired": "listed as unreadable at acquisition, and as holding filler",
+}
+_MOST_LINES = 20
+
+
+def explanation_lines(report: Report, most: int = _MOST_LINES) -> list[str]:
+    """What happened, in words. Blank sectors come last, since there can be very many."""
+    ranked = sorted(report.explained, key=lambda each: each.how in (ZEROS, ONES))
+    lines = [_in_words(each, report) for each in ranked[:most]]
+    more = len(ranked) - most
+    return [*lines, f"... and {more:,} more; --format json lists them all"] if more > 0 else lines
+
+
+def _in_words(run: Explanation, report: Report) -> str:
+    details, last = run.details, run.first + run.count - 1
+    if run.how == BIT:
+        return f"one bit differs, at byte {details['byte']:,} (bit {details['bit']})"
+    if run.how == BYTE:
+        values = f"0x{details['found']:02X} for 0x{details['sealed']:02X}"
+        return f"one byte differs, at byte {details['byte']:,} ({values})"
+    end = "on" if last + 1 == report.sectors else f"to {last:,}"
+    which = f"sectors {run.first:,} {end}" if run.count > 1 else f"sector {run.first:,}"
+    if run.how == DISPLACED:
+        unit = "sector" if "sectors" in details else "byte"
+        count = abs(details.get("sectors", details["shift"]))
+        distance = f"one {unit}" if count == 1 else counted(count, unit)
+        side = "late" if details["shift"] > 0 else "early"
+        return f"{which} {'stands' if run.count == 1 else 'stand'} {distance} {side}"
+    if run.how in (ZEROS, ONES):
+        return f"{which} {was(run.count)} {run.how}"
+    if "shift" not in details:
+        place = "elsewhere"
+    elif details["shift"] % report.sector_size:
+        place = f"at byte {run.first * report.sector_size + details['shift']:,}"
+    else:
+        place = f"at sector {run.first + details['shift'] // report.sector_size:,}"
+    return f"the sealed content of {which} stands {place}"
+
+
+def reason_totals(report: Report) -> Iterator[tuple[str, str, int]]:
+    """Status, reason and number of sectors, for each pair that occurs."""
+    found = ("quarantined", report.quarantined), ("healed", report.healed)
+    filler = "as sealed" if report.checked == report.sectors else "without a finding"
+    for status, runs in (*found, (filler, only_unacquired(report))):
+        for reason, total in runs.by_reason().items():
+            yield status, reason, total
