@@ -52,6 +52,16 @@ def _time() -> str:
     return f"{now:%Y-%m-%dT%H:%M:%S}.{now.microsecond // 1000:03}Z"
 
 
+def _part(report: Report) -> Entry:
+    if not report.is_disclosure:
+        return {}
+    return {
+        "disclosure": report.disclosure,
+        "withheld_sectors": report.withheld.sectors,
+        "file_damaged": bool(report.container_damage),
+    }
+
+
 @dataclass
 class _Repeats:
     entry: Entry
@@ -131,7 +141,8 @@ class AccessLog:
     def begin(self, report: Report, **settings: object) -> None:
         outline = report.outline()
         about = {key: outline[key] for key in (*_MOUNT_KEYS, "authenticated_by", *_STATE_KEYS)}
-        self._write({"event": "mount", **settings, **about, "pid": os.getpid(), "uid": os.getuid()})
+        about |= {"pid": os.getpid(), "uid": os.getuid()}
+        self._write({"event": "mount", **_part(report), **settings, **about})
         self.findings(report.quarantined, report.healed)
 
     def findings(self, quarantined: Runs, healed: Runs) -> None:
@@ -174,7 +185,8 @@ class AccessLog:
             for repeats in self._repeats.values():
                 self._settle(repeats)
             self._flush_suppressed()
-            self._write({"event": "unmount", **{key: outline[key] for key in _STATE_KEYS}})
+            state = {key: outline[key] for key in _STATE_KEYS}
+            self._write({"event": "unmount", **_part(report), **state})
 
     def __enter__(self) -> Self:
         return self

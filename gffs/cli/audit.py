@@ -10,7 +10,8 @@ from gffs.mount import status
 def command(folder: str, destination: Destination) -> bool:
     """Report what a mount has quarantined so far.
 
-    Exits 1 if the image or the matrix is damaged. A lazy mount knows only of what has been read.
+    Exits 1 if the image, the matrix or the disclosure is damaged. A lazy mount knows only of what
+    has been read.
     """
     mount = status.Mount.at(folder)
     with destination.open(mount.inputs()) as write:

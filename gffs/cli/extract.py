@@ -69,7 +69,8 @@ def command(
         out.commit()
         evidence, part = view.evidence, view.report() if isinstance(view, DisclosedView) else None
     if is_damaged := part is not None and shows_damage(part):
-        warn(f"{evidence.source.name} is damaged; see `gffs verify`")
+        fault = "incomplete" if part and part.is_only_incomplete else "damaged"
+        warn(f"{evidence.source.name} is {fault}; see `gffs verify`")
     if evidence.matrix.damaged:
         warn(f"{evidence.matrix.file.name} is damaged; see `gffs verify`")
     if evidence.matrix.unacquired and not refuse_unacquired:

@@ -2,6 +2,8 @@ from dataclasses import asdict, replace
 
 import click
 
+from gffs.audit.formats.wording.facts import digests_aside
+from gffs.audit.formats.wording.verdict import verdict_sentence
 from gffs.cli import console, options
 from gffs.cli.reporting import shows_damage
 from gffs.cli.rows import sealed_rows, share_of, signer_rows, stamp_row, trust_row, unvouched_row
@@ -51,16 +53,21 @@ def _disclosure(location: str, trust: Trust, format_: str) -> bool:
     sealed = summary(head.header, head.notes, name, head.unacquired)
     sealed = replace(sealed, matrix_size=head.file.size)
     document = {"kind": "disclosure", **sealed.to_dict(), "damaged": is_damaged}
+    document["verdict"] = report.verdict
     document["withheld_sectors"] = report.withheld.sectors
     rows = [
+        ("verdict", verdict_sentence(report)),
         *(row for row in sealed_rows(sealed, is_new=False) if row[0] != "matrix"),
+        ("hashes", digests_aside(report) if report.withheld else ""),
+        *(("LOST", loss) for loss in report.matrix_losses),
         unvouched_row(standing.authenticated_by),
         *signer_rows(standing.signers),
         stamp_row(standing.time_stamp),
         trust_row(standing.authenticated_by),
     ]
     headline = f"{name} is a gffs disclosure of {size_text(head.file.size)}"
-    headline += ", and is DAMAGED; see `gffs verify`." if is_damaged else "."
+    fault = "INCOMPLETE" if report.is_only_incomplete else "DAMAGED"
+    headline += f", and is {fault}; see `gffs verify`." if is_damaged else "."
     console.show(format_, document | asdict(standing), headline, rows, report.disclosure)
     return is_damaged
 

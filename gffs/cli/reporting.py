@@ -58,6 +58,8 @@ report_options = options.grouped(
 def rendered(format_: str, report: Report, listing: Listing | None = None) -> Iterator[str]:
     """The formats that are bare lists have no room for caveats, so those become warnings."""
     if format_ in ("csv", "mapfile", "badblocks"):
+        if report.is_disclosure:
+            warn(report.statement)
         for caveat in caveats(report, listing):
             warn(caveat.title)
     return render(format_, report, listing)

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from gffs.text import counted
+
 _BETWEEN_DIGESTS = re.compile(r"; (?=\w+ [0-9a-fA-F]+ matches )")
 _DIGEST = re.compile(r"(\w+) ([0-9a-fA-F]+) matches (.+)", re.DOTALL)
 
@@ -38,16 +40,16 @@ def acquisition_digests(note: str, computed: Mapping[str, str]) -> list[Acquisit
 
 def disclosure_statement(disclosed: int, sectors: int) -> str:
     """What every report on a disclosure says first."""
+    total = counted(sectors, "sector")
     if disclosed == sectors:
-        return (
-            f"This is a disclosure of the whole sealed image, all {sectors:,} of its sectors, "
-            "with no part withheld."
-        )
+        return f"This is a disclosure of the whole sealed image ({total}), with no part withheld."
     percent = 100 * disclosed / sectors
-    share = (
-        "under 0.01" if percent < 0.01 else "over 99.99" if percent > 99.99 else f"{percent:.2f}"
-    )
+    share = f"{percent:.2f}"
+    if 0 < percent < 0.01:
+        share = "under 0.01"
+    elif percent > 99.99:
+        share = "over 99.99"
     return (
-        f"This is only a part of the sealed image: {disclosed:,} of its {sectors:,} sectors "
+        f"This is only a part of the sealed image: {disclosed:,} of its {total} "
         f"({share}%). The seal cannot say whether the choice of this part was fair."
     )

@@ -63,16 +63,33 @@ class Report:
     """In JSON, the key `disclosure` is then present."""
 
     @property
+    def disclosed(self) -> int:
+        """The sectors that are not withheld: of an image, all."""
+        return self.sectors - self.withheld.sectors
+
+    @property
     def unchecked(self) -> int:
         """The sectors that are there and that nothing has read yet, as in a lazy mount."""
-        return self.sectors - self.withheld.sectors - self.checked
+        return self.disclosed - self.checked
 
     @property
     def disclosure(self) -> dict[str, Any] | None:
         if not self.is_disclosure:
             return None
-        count = self.sectors - self.withheld.sectors
-        return {"statement": claims.disclosure_statement(count, self.sectors), "sectors": count}
+        return {"statement": self.statement, "sectors": self.disclosed}
+
+    @property
+    def statement(self) -> str:
+        """What every report on a disclosure says first. Empty for an image."""
+        if not self.is_disclosure:
+            return ""
+        return claims.disclosure_statement(self.disclosed, self.sectors)
+
+    @property
+    def is_only_incomplete(self) -> bool:
+        """A disclosure that lacks sectors, as its sender wrote it, and shows no other fault."""
+        lacks = list(self.quarantined.by_reason()) == ["missing"]
+        return self.is_disclosure and lacks and not (self.container_damage or self.source_changed)
 
     @property
     def differing_digests(self) -> list[str]:
@@ -96,7 +113,7 @@ class Report:
 
     @property
     def verdict(self) -> str:
-        """About the image alone: `intact`, `damaged` or `partial`."""
+        """About the sectors alone: `intact`, `damaged` or `partial`."""
         if self.quarantined or self.healed or self.extra_bytes or self.differing_digests:
             return "damaged"
         return "intact" if self.checked == self.sectors else "partial"

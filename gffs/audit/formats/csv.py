@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from gffs.audit.formats.extents import Extent, areas_in, extents
+from gffs.audit.formats.extents import Extent, all_extents, areas_in, extents
 from gffs.audit.formats.json import file_identity, volume_fields
 from gffs.files.listing import AffectedFile, Listing
 from gffs.proof.report import Report
@@ -20,7 +20,9 @@ _MOST_RANGES = 500  # a spreadsheet's cell holds 32,767 characters
 def render(report: Report, listing: Listing | None) -> Iterator[str]:
     yield ",".join(_RUN if listing is None else _RUN + _LISTING) + "\n"
     end = "\n" if listing is None else ",run" + "," * (len(_LISTING) - 1) + "\n"
-    for run in extents(report):
+    if listing is not None and report.is_disclosure:
+        yield _row({"record": "disclosure", "note": report.statement})
+    for run in all_extents(report):
         yield f"{run.first},{run.sectors},{run.reason},{run.status},{run.offset},{run.length}{end}"
     if listing is None:
         return

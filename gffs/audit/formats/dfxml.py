@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gffs.audit.formats.extents import extents
+from gffs.audit.formats.extents import all_extents
 from gffs.audit.formats.spelling import markup
 from gffs.audit.formats.wording.caveats import caveats
 from gffs.audit.formats.wording.facts import acquisition_text, digests_aside, notes_aside
@@ -24,6 +24,7 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     program, _, version = report.tool.partition(" ")
     yield _ROOT
     yield "  <metadata>\n"
+    yield _element(2, "dc:description", report.statement or None)
     yield _element(2, "dc:type", "Sector verification report")
     yield _element(2, "dc:description", verdict_sentence(report))
     yield _element(2, "dc:date", report.time)
@@ -34,7 +35,7 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     yield "  </source>\n"
     yield from _summary(report, listing)
     yield '  <diskimageobject>\n    <byte_runs gffs:facet="findings">\n'
-    for run in extents(report):
+    for run in all_extents(report):
         yield (
             f'      <byte_run img_offset="{run.offset}" len="{run.length}" type="{run.status}" '
             f'gffs:reason="{run.reason}"/>\n'
@@ -50,6 +51,7 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
 
 def _summary(report: Report, listing: Listing | None) -> Iterator[str]:
     yield "  <gffs:report>\n"
+    yield _element(2, "gffs:disclosure", report.statement or None, sectors=report.disclosed)
     for name, value in report.outline().items():
         if isinstance(value, str | int):
             yield _element(2, f"gffs:{name}", value)

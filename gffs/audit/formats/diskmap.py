@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gffs.audit.formats.extents import only_unacquired
 from gffs.codes.code import Numbers
 from gffs.proof.report import Report
 from gffs.proof.runs import Runs
@@ -19,13 +20,20 @@ class Tile:
     quarantined: int
     healed: int
     unacquired: int = 0
+    withheld: int = 0
 
     @property
     def kind(self) -> str:
-        """`all` or `some` of it is quarantined, else `healed`, `unacquired` or `clear`."""
+        """`all` or `some` of it is quarantined, else the first that applies of the others."""
         if self.quarantined:
             return "all" if self.quarantined == self.count else "some"
-        return "healed" if self.healed else "unacquired" if self.unacquired else "clear"
+        if self.healed:
+            return "healed"
+        if self.unacquired:
+            return "unacquired"
+        if self.withheld:
+            return "withheld" if self.withheld == self.count else "part"
+        return "clear"
 
 
 def tile_rows(report: Report, most_rows: int) -> list[list[Tile]]:
@@ -33,7 +41,8 @@ def tile_rows(report: Report, most_rows: int) -> list[list[Tile]]:
     least = -(-report.sectors // (COLUMNS * most_rows))
     step = 1 << max(least - 1, 0).bit_length()
     edges = np.array([*range(0, report.sectors, step), report.sectors], np.int64)
-    kinds = report.quarantined, report.healed, report.unacquired
+    filler = only_unacquired(report) if report.withheld else report.unacquired
+    kinds = report.quarantined, report.healed, filler, report.withheld
     counts = (np.diff(_before(runs, edges)) for runs in kinds)
     tiles = list(map(Tile, *(each.tolist() for each in (edges, np.diff(edges), *counts))))
     return [tiles[at : at + COLUMNS] for at in range(0, len(tiles), COLUMNS)]
@@ -55,7 +64,7 @@ def row_start(report: Report, row: list[Tile]) -> str:
 
 def legend(report: Report, rows: list[list[Tile]]) -> dict[str, str]:
     """The meaning of each kind of tile that occurs."""
-    if report.checked < report.sectors:
+    if report.unchecked:
         clear = "unchanged or unchecked"
     else:
         clear = "unchanged when read" if report.source_changed else "proven unchanged"
@@ -65,6 +74,8 @@ def legend(report: Report, rows: list[list[Tile]]) -> dict[str, str]:
         "all": "wholly quarantined",
         "healed": "holds healed sectors",
         "unacquired": "holds unacquired sectors",
+        "part": "partly disclosed",
+        "withheld": "wholly withheld",
     }
     kinds = {tile.kind for row in rows for tile in row}
     return {kind: meaning for kind, meaning in meanings.items() if kind in kinds}

@@ -1,4 +1,4 @@
-"""The quarantined, healed and unacquired runs as one sequence, in the order of the disk."""
+"""The runs of a report as one sequence, in the order of the disk."""
 
 import heapq
 from bisect import bisect_left, bisect_right
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gffs.files.listing import Area, Listing
-from gffs.proof.report import Report
+from gffs.proof.report import SPAN_KEYS, Report
 from gffs.proof.runs import REASONS, UNACQUIRED, Runs
 
 _BATCH = 4096
@@ -27,20 +27,20 @@ class Extent(NamedTuple):
 
     @property
     def status(self) -> str:
-        if self.reason == "unacquired":
+        if self.reason in SPAN_KEYS:
             return self.reason
         return "healed" if self.healed else "quarantined"
 
 
 def has_runs(report: Report) -> bool:
-    return bool(report.quarantined or report.healed or report.unacquired)
+    return bool(report.quarantined or report.healed or only_unacquired(report))
 
 
 def only_unacquired(report: Report) -> Runs:
-    """The unacquired sectors against which nothing else was found."""
+    """The unacquired sectors that are not withheld, and against which nothing was found."""
     if not report.unacquired:
         return report.unacquired
-    found = report.quarantined.intervals | report.healed.intervals
+    found = report.quarantined.intervals | report.healed.intervals | report.withheld.intervals
     return Runs.of_intervals(report.unacquired.intervals - found, UNACQUIRED)
 
 
@@ -48,7 +48,19 @@ def count_of(report: Report) -> int:
     return len(report.quarantined) + len(report.healed) + len(only_unacquired(report))
 
 
+def withheld_extents(report: Report) -> Iterator[Extent]:
+    return _placed(report, report.withheld, False)
+
+
+def all_extents(report: Report) -> Iterator[Extent]:
+    """With the withheld runs, for the formats that have room for every run."""
+    if not report.withheld:
+        return extents(report)
+    return heapq.merge(extents(report), withheld_extents(report))
+
+
 def extents(report: Report) -> Iterator[Extent]:
+    """The quarantined, healed and unacquired runs."""
     return heapq.merge(
         _placed(report, report.quarantined, False),
         _placed(report, report.healed, True),

@@ -22,7 +22,7 @@ from gffs.audit.formats.wording.facts import (
     trust_facts,
 )
 from gffs.audit.formats.wording.files import file_name, harm, no_files, volume_name
-from gffs.audit.formats.wording.sectors import MEANINGS, explanation_lines, reason_totals
+from gffs.audit.formats.wording.sectors import explanation_lines, meaning, reason_totals
 from gffs.audit.formats.wording.verdict import verdict_sentence
 from gffs.files.listing import AffectedFile, Listing
 from gffs.proof.report import Report
@@ -33,6 +33,7 @@ FOLDED_ROWS = 1000
 MOST_ROWS = 200_000
 
 _HEADINGS = {"file": "Files", "run": "Runs"}
+_WITHHELD_ROWS = 20
 _MAP_ROWS = 8
 _PITCH = 12
 _MARGIN = 62
@@ -44,6 +45,8 @@ _SHAPES = {
     "all": _SQUARE + _CROSS,
     "unacquired": _SQUARE + '<path d="M2.5 5.25h5.5"/>',
     "healed": _SQUARE + '<circle cx="5.25" cy="5.25" r="2.4"/>',
+    "part": _SQUARE + '<path d="M0 0h10.5L0 10.5z"/>',
+    "withheld": _SQUARE + '<path d="M2.5 8l5.5-5.5"/>',
 }
 _METHOD = """\
 <p>A disk image is a copy of a storage device. It consists of small numbered blocks, called
@@ -63,6 +66,22 @@ details and the list of unacquired sectors are covered only by a signature. This
 whether sectors changed after sealing. It does not show who or what changed them, nor whether the
 image was a true copy when it was sealed.</p>
 """
+_DISCLOSURE_METHOD = """\
+<p>A disk image is a copy of a storage device. It consists of small numbered blocks, called
+sectors. When the image was <em>sealed</em>, gffs computed digital fingerprints (cryptographic
+hashes) of its sectors. The <em>seal</em> is one fingerprint of them all. A change to even one bit
+of the image would give another seal.</p>
+<p>A <em>disclosure</em> is one file with the sectors that its sender chose, and the fingerprints
+that lead from them to the seal. The other sectors are <em>withheld</em>. At the time given above,
+gffs read disclosed sectors and computed that chain again. A sector counts as unchanged only when
+its chain ends in the seal. A checked sector that is not proven so is <em>quarantined</em>: gffs
+does not hand it to other programs.</p>
+<p>If the seal equals the one that was recorded at the time, or a trusted person has signed it, the
+proven sectors are those of the original image. The case details and the list of unacquired sectors
+are covered only by a signature. This report does not show what any withheld sector holds, whether
+the choice was fair, what state the image itself is in today, nor whether it was a true copy when
+it was sealed.</p>
+"""
 
 
 def render(report: Report, listing: Listing | None) -> Iterator[str]:
@@ -73,9 +92,12 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
         sections.append(("files", "Files", "Affected files", _files(report, listing)))
     if has_runs(report):
         sections.append(("runs", "Sectors", "Affected sectors", _runs(report, listing)))
+    if report.withheld:
+        sections.append(("withheld", "Withheld", "Withheld sectors", _withheld(report)))
     sections.append(("case", "Image and case", "Image and case", _details(report)))
     sections.append(("seal", "Seal and signatures", "Seal and signatures", _seal(report)))
-    sections.append(("method", "Method", "Method", [_METHOD]))
+    method = _DISCLOSURE_METHOD if report.is_disclosure else _METHOD
+    sections.append(("method", "Method", "Method", [method]))
     yield _head(report)
     yield from _verdict(report, listing)
     links = (f'<a href="#{anchor}">{link}</a>' for anchor, link, *_ in sections)
@@ -112,8 +134,11 @@ def _head(report: Report) -> str:
 def _verdict(report: Report, listing: Listing | None) -> Iterator[str]:
     case = report.notes.get("case")
     about = filter(None, (report.image, case and f"Case {case}", report.time))
-    yield "<header>\n<h1>Disk image integrity report</h1>\n"
+    subject = "Disclosure" if report.is_disclosure else "Disk image"
+    yield f"<header>\n<h1>{subject} integrity report</h1>\n"
     yield f"<p>{' &middot; '.join(f'<bdi>{markup(each)}</bdi>' for each in about)}</p>\n</header>\n"
+    if report.is_disclosure:
+        yield f'<p id="statement">{markup(report.statement)}</p>\n'
     is_flawed = report.matrix_damaged or report.container_damage or report.source_changed
     tone = "partial" if report.verdict == "intact" and is_flawed else report.verdict
     yield f'<p id="verdict" class="{tone}">{markup(verdict_sentence(report))}</p>\n'
@@ -123,7 +148,9 @@ def _verdict(report: Report, listing: Listing | None) -> Iterator[str]:
 
 def _map(report: Report) -> Iterator[str]:
     rows = tile_rows(report, _MAP_ROWS)
-    state = "complete" if report.checked == report.sectors else "incomplete"
+    state = "incomplete" if report.unchecked else "complete"
+    if report.withheld:
+        state += " disclosure"
     box = f"0 0 {_MARGIN + COLUMNS * _PITCH} {len(rows) * _PITCH}"
     yield f'<figure class="{state}">\n'
     yield f'<svg id="disk" viewBox="{box}" role="img" aria-label="Where the findings lie">\n'
@@ -135,18 +162,22 @@ def _map(report: Report) -> Iterator[str]:
                 f'{y * _PITCH})">{_SHAPES[tile.kind]}<title>{_tile_text(tile)}</title></g>\n'
             )
     yield "</svg>\n<figcaption>\n"
-    for kind, meaning in legend(report, rows).items():
+    for kind, text in legend(report, rows).items():
         sample = f'<svg viewBox="-1 -1 12.5 12.5"><g class="{kind}">{_SHAPES[kind]}</g></svg>'
-        yield f"<span>{sample}{meaning}</span>\n"
+        yield f"<span>{sample}{text}</span>\n"
     step = rows[0][0].count
     size = f"{counted(step, 'sector')} ({size_text(step * report.sector_size)})"
-    marking = "; one affected sector marks it" if step > 1 else ""
+    which = "disclosed, withheld or affected" if report.withheld else "affected"
+    marking = f"; one {which} sector marks it" if step > 1 else ""
     yield f"<span>A square is {size}{marking}.</span>\n</figcaption>\n</figure>\n"
 
 
 def _tile_text(tile: Tile) -> str:
     counts = {"quarantined": tile.quarantined, "healed": tile.healed, "unacquired": tile.unacquired}
     found = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
+    if tile.withheld:
+        shares = f"{tile.count - tile.withheld:,} disclosed, {tile.withheld:,} withheld"
+        found = f"{shares}; {found}" if found else shares
     return f"Sectors {tile.first} to {tile.first + tile.count - 1}: {found or 'no finding'}"
 
 
@@ -166,7 +197,7 @@ def _file_row(file: AffectedFile) -> Row:
 
 def _runs(report: Report, listing: Listing | None) -> Iterator[str]:
     totals = (
-        (f"{total:,}", status, reason, MEANINGS[reason])
+        (f"{total:,}", status, reason, meaning(report, reason))
         for status, reason, total in reason_totals(report)
     )
     yield _table("totals", ("Sectors", "Status", "Reason", "Meaning"), totals)
@@ -175,6 +206,17 @@ def _runs(report: Report, listing: Listing | None) -> Iterator[str]:
     rows = tables.run_rows(report, listing)
     total = count_of(report)
     yield from _folded("run", next(rows), tables.RUN_SIDES, rows, total)
+
+
+def _withheld(report: Report) -> Iterator[str]:
+    total, runs = counted(report.withheld.sectors, "sector"), len(report.withheld)
+    yield f"<p>{total} in {counted(runs, 'run')}: {meaning(report, 'withheld')}.</p>\n"
+    rows = tables.withheld_rows(report)
+    yield _table("runs", next(rows), islice(rows, _WITHHELD_ROWS))
+    if runs > _WITHHELD_ROWS:
+        yield _aside(
+            f"These are the first {_WITHHELD_ROWS}. The CSV report (--format csv) lists them all."
+        )
 
 
 def _folded(noun: str, heads: Row, sides: str, rows: Iterator[Row], total: int) -> Iterator[str]:

@@ -1,23 +1,35 @@
-"""A GNU ddrescue mapfile: `+` is proven, `-` is quarantined, `?` may be unchecked."""
+"""A GNU ddrescue mapfile: `+` is proven, `-` is quarantined, `?` may be unchecked.
+
+`/` is unacquired, and `*` is withheld.
+"""
 
 from collections.abc import Iterator
 
-from gffs.audit.formats.extents import extents
+from gffs.audit.formats.extents import all_extents
 from gffs.audit.formats.wording.caveats import UNVOUCHED_LIST
 from gffs.files.listing import Listing
 from gffs.proof.report import Report
 from gffs.text import printable
 
+_MARKS = {"healed": "+", "quarantined": "-", "unacquired": "/", "withheld": "*"}
+
 
 def render(report: Report, listing: Listing | None) -> Iterator[str]:
-    complete = report.checked == report.sectors
+    complete = not report.unchecked
+    if report.is_disclosure:
+        yield f"# {report.statement}\n"
     yield f"# Mapfile. Created by {printable(report.tool) or 'gffs'}\n"
     yield f"# Seal: {printable(report.seal)}\n"
     yield f"# Verdict: {report.verdict}. + is proven, - is quarantined.\n"
+    if report.withheld:
+        yield "# Withheld sectors are marked *: the sender left them out, which is no damage.\n"
+    if report.is_disclosure and report.quarantined:
+        yield "# The findings are about the disclosure, and not about the image itself.\n"
     if not complete:
+        sectors = "disclosed sectors" if report.is_disclosure else "sectors"
         yield (
-            f"# Only {report.checked} of {report.sectors} sectors are checked, and the report does "
-            "not say which,\n# so all without a finding are marked ? (non-tried).\n"
+            f"# Only {report.checked} of {report.disclosed} {sectors} are checked, and the report "
+            "does not say which,\n# so all without a finding are marked ? (non-tried).\n"
         )
     if report.healed:
         yield "# Healed sectors are marked +: gffs serves them proven, but the source is damaged.\n"
@@ -43,10 +55,10 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
 def _changes(report: Report, rest: str) -> Iterator[tuple[int, str]]:
     """Where each stretch starts, and then the end of the image with no status."""
     end = 0
-    for run in extents(report):
+    for run in all_extents(report):
         if run.offset > end:
             yield end, rest
-        yield run.offset, {"healed": "+", "quarantined": "-", "unacquired": "/"}[run.status]
+        yield run.offset, _MARKS[run.status]
         end = run.offset + run.length
     if report.size > end:
         yield end, rest

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from gffs.audit.formats.extents import areas_in, extents
+from gffs.audit.formats.extents import areas_in, extents, withheld_extents
 from gffs.audit.formats.wording.files import contents
 from gffs.files.listing import Listing
 from gffs.proof.report import Report
@@ -20,6 +20,13 @@ def run_rows(report: Report, listing: Listing | None) -> Iterator[Row]:
         finding = f"{run.reason}, healed" if run.healed else run.reason
         row = [str(run.first), str(run.sectors), str(run.offset), finding]
         yield row if listing is None else [*row, contents(areas_in(run, listing), listing)]
+
+
+def withheld_rows(report: Report) -> Iterator[Row]:
+    """They have a table of their own, so that they cannot push a finding out of sight."""
+    yield ["First sector", "Count", "Byte offset", "Status"]
+    for run in withheld_extents(report):
+        yield [str(run.first), str(run.sectors), str(run.offset), run.status]
 
 
 def aligned(rows: Sequence[Row], sides: str) -> Iterator[str]:

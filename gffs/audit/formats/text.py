@@ -6,7 +6,7 @@ from itertools import islice
 
 from gffs.audit.formats.diskmap import legend, row_start, tile_rows
 from gffs.audit.formats.extents import count_of, has_runs
-from gffs.audit.formats.tables import RUN_SIDES, aligned, run_rows
+from gffs.audit.formats.tables import RUN_SIDES, aligned, run_rows, withheld_rows
 from gffs.audit.formats.wording.caveats import caveats
 from gffs.audit.formats.wording.facts import (
     case_facts,
@@ -18,7 +18,7 @@ from gffs.audit.formats.wording.facts import (
     trust_facts,
 )
 from gffs.audit.formats.wording.files import file_name, harm, no_files, volume_name
-from gffs.audit.formats.wording.sectors import MEANINGS, explanation_lines, reason_totals
+from gffs.audit.formats.wording.sectors import explanation_lines, meaning, reason_totals
 from gffs.audit.formats.wording.verdict import verdict_sentence
 from gffs.files.listing import Listing
 from gffs.proof.report import Report
@@ -27,20 +27,28 @@ from gffs.text import counted, printable, size_text
 _WIDTH = 80
 _MAP_ROWS = 4
 _MOST_RUNS = 20
+_MOST_WITHHELD = 5
 _MOST_FILES = 50
 _MARKS = {"clear": ".", "some": "X", "all": "#", "healed": "h", "unacquired": "u"}
+_MARKS |= {"part": "+", "withheld": "w"}
 
 
 def render(report: Report, listing: Listing | None) -> Iterator[str]:
     # The verdict is not wrapped, so that grep finds all of it.
+    if report.is_disclosure:
+        yield report.statement + "\n"
     yield verdict_sentence(report) + "\n"
     sections = [_facts(report)]
+    if has_runs(report) or report.withheld:
+        sections.append(_map(report))
     if has_runs(report):
-        sections += [_map(report), _reasons(report), _runs(report, listing)]
+        sections += [_reasons(report), _runs(report, listing)]
     if lines := explanation_lines(report):
         sections.append(iter(["What happened:", *(f"  {line}" for line in lines)]))
     if listing is not None:
         sections.append(_files(report, listing))
+    if report.withheld:
+        sections.append(_withheld(report))
     sections.append(_caveats(report, listing))
     for section in sections:
         if lines := list(section):
@@ -71,12 +79,18 @@ def _map(report: Report) -> Iterator[str]:
 
 def _reasons(report: Report) -> Iterator[str]:
     for status, reason, total in reason_totals(report):
-        yield f"{counted(total, 'sector')} {status}, {reason}: {MEANINGS[reason]}"
+        yield f"{counted(total, 'sector')} {status}, {reason}: {meaning(report, reason)}"
 
 
 def _runs(report: Report, listing: Listing | None) -> Iterator[str]:
     yield from aligned(list(islice(run_rows(report, listing), 1 + _MOST_RUNS)), RUN_SIDES)
     yield from _more(count_of(report) - _MOST_RUNS, "run")
+
+
+def _withheld(report: Report) -> Iterator[str]:
+    yield f"{counted(report.withheld.sectors, 'sector')} withheld: {meaning(report, 'withheld')}"
+    yield from aligned(list(islice(withheld_rows(report), 1 + _MOST_WITHHELD)), RUN_SIDES)
+    yield from _more(len(report.withheld) - _MOST_WITHHELD, "withheld run")
 
 
 def _files(report: Report, listing: Listing) -> Iterator[str]:

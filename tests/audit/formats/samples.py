@@ -8,7 +8,17 @@ from gffs.custody.signatures import Signer
 from gffs.files.listing import AffectedFile, Area, ByteRange, Listing, Volume
 from gffs.matrix.parameters import Parameters
 from gffs.proof.report import Report
-from gffs.proof.runs import CORRUPT, HEALED, INTACT, REASONS, UNACQUIRED, Run, Runs, runs_of
+from gffs.proof.runs import (
+    CORRUPT,
+    HEALED,
+    INTACT,
+    REASONS,
+    UNACQUIRED,
+    WITHHELD,
+    Run,
+    Runs,
+    runs_of,
+)
 
 SEAL = "5e" * 32
 TERABYTE = 10**12
@@ -107,7 +117,9 @@ def a_file_for_each_run(report):
 @st.composite
 def reports(draw):
     """Any mix of runs, with a last sector that may be short."""
-    kinds = st.sampled_from([INTACT, *sorted(REASONS.keys() - {UNACQUIRED}), CORRUPT | HEALED])
+    kinds = st.sampled_from(
+        [INTACT, *sorted(REASONS.keys() - {UNACQUIRED, WITHHELD}), CORRUPT | HEALED]
+    )
     stretches = draw(st.lists(st.tuples(kinds, st.integers(1, 300)), min_size=1, max_size=12))
     state = np.repeat(*np.array(stretches).T).astype(np.uint8)
     sector_size = draw(st.sampled_from([512, 4096]))

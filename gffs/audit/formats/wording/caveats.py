@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from gffs.audit.formats.wording.facts import unacquired_text
+from gffs.audit.formats.wording.grammar import be
 from gffs.files.listing import Listing
 from gffs.matrix.parameters import WEAK_HASHES
 from gffs.proof.explanations import DISPLACED
@@ -23,6 +24,8 @@ class Caveat:
 
 
 def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
+    if report.is_disclosure:
+        yield from _disclosure_caveats(report)
     if report.likely_other_image:
         yield Caveat(
             "Check that image and matrix go together",
@@ -43,7 +46,8 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
     if flaws := [printable(f"{f.segment}: {f.problem}.") for f in report.container_damage]:
         if (more := len(flaws) - _MOST_GAPS) > 0:
             flaws[_MOST_GAPS:] = [f"--format json has {more:,} more."]
-        yield Caveat("The container is damaged", " ".join(flaws))
+        what = "disclosure file" if report.is_disclosure else "container"
+        yield Caveat(f"The {what} is damaged", " ".join(flaws))
     if report.source_changed:
         yield Caveat(
             "The source has been written to since it was opened",
@@ -62,7 +66,13 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
             f"The {' and the '.join(differing)} of the whole image changed",
             "The value computed now is not the one that was recorded at sealing.",
         )
-    if not report.authenticated_by:
+    if report.is_disclosure and not report.authenticated_by:
+        yield Caveat(
+            "The seal of this disclosure was not authenticated",
+            "Anybody can seal an image and disclose from it. Compare the seal with the custody "
+            "record, or verify again with --expect-seal or --trust.",
+        )
+    elif not report.authenticated_by:
         yield Caveat(
             "The matrix itself was not authenticated",
             "Whoever can change the image can also make a new matrix for it. Compare the seal with "
@@ -83,7 +93,12 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
             "It shows accidental damage, but whoever prepared the data before sealing could "
             "exchange it unnoticed.",
         )
-    if report.checked < report.sectors:
+    if report.unchecked and report.is_disclosure:
+        yield Caveat(
+            "Not all disclosed sectors are checked",
+            "A lazy mount checks only what is read; gffs verify checks all that is disclosed.",
+        )
+    elif report.unchecked:
         yield Caveat(
             "The check is partial",
             "A lazy mount checks only what is read. Nothing is known about the other sectors; "
@@ -108,12 +123,31 @@ def caveats(report: Report, listing: Listing | None) -> Iterator[Caveat]:
         yield Caveat("The list of files is incomplete", " ".join(reasons))
 
 
+def _disclosure_caveats(report: Report) -> Iterator[Caveat]:
+    if report.is_only_incomplete:
+        yield Caveat(
+            "The disclosure lists sectors that it does not hold",
+            "By the sender's word, they could not be proven when it was made. The seal can "
+            "neither confirm nor refute that; ask the sender about them.",
+        )
+    elif report.quarantined or report.container_damage:
+        yield Caveat(
+            "The damage was found in the disclosure",
+            "It does not show that the image itself has changed. Ask the sender for another copy.",
+        )
+    if report.matrix_losses:
+        losses = " ".join(map(printable, report.matrix_losses))
+        yield Caveat("The disclosure lacks a part of the matrix", losses)
+
+
 def _unacquired_caveat(report: Report) -> Caveat:
     listed = unacquired_text(report.unacquired.sectors)
     meaning = (
         "By the matrix's list, the imager could not read them from the device and wrote a pattern "
         "in their place. What was sealed there is then not what the device held."
     )
+    if withheld := (report.unacquired.intervals & report.withheld.intervals).total:
+        meaning += f" The list is of the whole image: {withheld:,} of them {be(withheld)} withheld."
     if "unacquired" not in report.unvouched:
         return Caveat(listed, meaning)
     return Caveat(

@@ -41,7 +41,7 @@ def acquisition_text(note: str, computed: Mapping[str, str]) -> str:
 
 def case_facts(report: Report) -> list[tuple[str, str]]:
     """The image's name and source at sealing are left out where they are the same today."""
-    today = {"image": report.image, "source": report.source}
+    today = {} if report.is_disclosure else {"image": report.image, "source": report.source}
     notes = {name: text for name, text in report.notes.items() if text != today.get(name)}
     computed = report.computed_digests or {}
     notes["acquisition"] = acquisition_text(notes.get("acquisition", ""), computed)
@@ -50,14 +50,19 @@ def case_facts(report: Report) -> list[tuple[str, str]]:
 
 def image_facts(report: Report) -> list[tuple[str, str]]:
     rounded = f" ({size_text(report.size)})" if report.size >= 1024 else ""
+    size = counted(report.size, "byte") + rounded
+    sectors = f"{report.sectors:,}, each of {report.sector_size:,} bytes"
+    if report.is_disclosure:
+        facts = [("Disclosure", report.image), ("Sealed size", size), ("Sealed sectors", sectors)]
+        facts.append(("Disclosed", counted(report.disclosed, "sector")))
+        facts.append(("Withheld", counted(report.withheld.sectors, "sector")))
+    else:
+        facts = [("Image", report.image), ("Source", report.source), ("Size", size)]
+        facts += [("Sectors", sectors), ("Matrix", report.matrix)]
     return _given(
         [
-            ("Image", report.image),
-            ("Source", report.source),
-            ("Size", counted(report.size, "byte") + rounded),
-            ("Sectors", f"{report.sectors:,}, each of {report.sector_size:,} bytes"),
-            ("Matrix", report.matrix),
-            ("Scheme", scheme(report.parameters)),
+            *facts,
+            ("Sealed scheme" if report.is_disclosure else "Scheme", scheme(report.parameters)),
             ("Sectors read", _period(report) if report.checked or report.quarantined else ""),
             ("Reported at" if report.read_from else "Checked at", report.time),
             ("Checked with", report.tool),
@@ -97,6 +102,11 @@ def digests_aside(report: Report) -> str:
     """Says which hashes were only copied from the matrix; empty if none."""
     names = [name for name in report.digests if name not in (report.computed_digests or {})]
     which = printable(" and ".join(names))
+    if names and report.withheld:
+        return (
+            f"The {which} of the whole image {be(len(names))} under the seal, but cannot be "
+            "computed again from a part."
+        )
     return f"The sealed {which} {was(len(names))} {RECORDED}." if names else ""
 
 

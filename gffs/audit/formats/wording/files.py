@@ -69,6 +69,6 @@ def _some(named: list[str], total: int, separator: str) -> str:
 def no_files(report: Report, listing: Listing) -> str:
     if listing.incomplete:
         return "No affected file was found, but the list is incomplete."
-    if report.checked < report.sectors:
+    if report.unchecked:
         return "No affected file has been found so far, but the check is partial."
-    return "No file is affected."
+    return "No disclosed file is affected." if report.withheld else "No file is affected."

@@ -15,8 +15,18 @@ MEANINGS = {
     "missing": "past the end of a shortened image, or in a lost segment",
     "unverifiable": "image and matrix are both damaged there",
     "unacquired": "listed as unreadable at acquisition, and as holding filler",
+    "withheld": "left out by the sender, which is no damage",
+}
+_IN_A_DISCLOSURE = MEANINGS | {
+    "corrupt": "the disclosure holds other bytes than were sealed",
+    "missing": "cut off, or by the sender's word not provable when the disclosure was made",
+    "unverifiable": "the disclosure's proof of them is damaged",
 }
 _MOST_LINES = 20
+
+
+def meaning(report: Report, reason: str) -> str:
+    return (_IN_A_DISCLOSURE if report.is_disclosure else MEANINGS)[reason]
 
 
 def explanation_lines(report: Report, most: int = _MOST_LINES) -> list[str]:
@@ -56,7 +66,7 @@ def _in_words(run: Explanation, report: Report) -> str:
 def reason_totals(report: Report) -> Iterator[tuple[str, str, int]]:
     """Status, reason and number of sectors, for each pair that occurs."""
     found = ("quarantined", report.quarantined), ("healed", report.healed)
-    filler = "as sealed" if report.checked == report.sectors else "without a finding"
+    filler = "without a finding" if report.unchecked else "as sealed"
     for status, runs in (*found, (filler, only_unacquired(report))):
         for reason, total in runs.by_reason().items():
             yield status, reason, total

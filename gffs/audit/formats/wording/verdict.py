@@ -7,6 +7,8 @@ from gffs.text import counted
 
 def verdict_sentence(report: Report) -> str:
     """The verdict in plain words."""
+    if report.is_disclosure:
+        return _about_disclosure(report)
     container = " Its container is damaged." if report.container_damage else ""
     matrix = " The matrix file is damaged." if report.matrix_damaged else ""
     return _about_image(report) + container + matrix
@@ -55,3 +57,35 @@ def _remainder(report: Report, affected: int) -> str:
     if report.source_changed:
         return f" {which} {was(rest)} unchanged when read, but the image has been written to since."
     return f" {which} {be(rest)} proven unchanged."
+
+
+def _about_disclosure(report: Report) -> str:
+    """It says nothing of the image that the disclosure was made from, as that is today."""
+    total, bad = counted(report.disclosed, "disclosed sector"), report.quarantined.sectors
+    if report.is_only_incomplete:
+        found = f"The disclosure is incomplete: {bad:,} of {total} {be(bad)} missing."
+    elif bad:
+        found = f"The disclosure is damaged: {bad:,} of {total} {be(bad)} quarantined."
+    elif report.differing_digests:
+        return "The disclosure does not have the digest that was recorded at sealing."
+    elif report.container_damage:
+        found = "The disclosure file is damaged, but no sector is quarantined."
+    elif report.unchecked:
+        return (
+            f"No damage has been found so far, but only {report.checked:,} of {total} "
+            f"{be(report.checked)} checked."
+        )
+    else:
+        found = ""
+    return " ".join(filter(None, (found, _other_disclosed(report, bad))))
+
+
+def _other_disclosed(report: Report, bad: int) -> str:
+    if unchecked := report.unchecked:
+        return f"{counted(unchecked, 'disclosed sector')} {be(unchecked)} not checked yet."
+    if not (rest := report.disclosed - bad):
+        return "" if bad else "The disclosure holds no sector."
+    which = f"The other {rest:,}" if bad else f"The {counted(rest, 'disclosed sector')}"
+    if report.source_changed:
+        return f"{which} {was(rest)} as sealed when read, but the file has been written to since."
+    return f"{which} {be(rest)} proven unchanged since sealing."
