@@ -56,6 +56,8 @@ class Inventory:
         self._likely: list[str] = []
         self._others: list[str] = []
         self.problems: list[Find] = []
+        self.disclosures: list[str] = []
+        """Their names. They count among the other files."""
         self.inputs: list[str] = []
         """The files that no output may replace."""
         entries = tree.entries()
@@ -93,7 +95,11 @@ class Inventory:
         if is_sealed or suffix_of(path) not in _PAPERS:
             self.inputs.append(file.location)
         if path.endswith(MATRIX_SUFFIX):
-            self._matrices.append((path.removesuffix(MATRIX_SUFFIX), file))
+            image = path.removesuffix(MATRIX_SUFFIX)
+            if tree is self._tree and image not in paths and _is_disclosure(file):
+                self._take_disclosure(path)
+            else:
+                self._matrices.append((image, file))
         elif is_sealed or (path.endswith(_VOUCHERS) and path[:-4] in paths):
             return
         elif suffix_of(path) in _PAPERS:
@@ -101,13 +107,19 @@ class Inventory:
                 self._others.append(path)
         else:
             with open_file(file.location, keep_open=False) as opened:
-                if not self._take_own(opened, file, posixpath.dirname(path)) and tree is self._tree:
-                    (self._likely if looks_like_evidence(path, opened) else self._others).append(
-                        path
-                    )
+                kind = self._take_own(opened, file, posixpath.dirname(path))
+                if tree is self._tree and kind is frame.DISCLOSURE:
+                    self._take_disclosure(path)
+                elif tree is self._tree and kind is None:
+                    is_likely = looks_like_evidence(path, opened)
+                    (self._likely if is_likely else self._others).append(path)
 
-    def _take_own(self, opened: Source, file: File, folder: str) -> bool:
-        """Whether it is a file of gffs."""
+    def _take_disclosure(self, path: str) -> None:
+        self._others.append(path)
+        self.disclosures.append(self._tree.shown(path))
+
+    def _take_own(self, opened: Source, file: File, folder: str) -> frame.Kind | None:
+        """Its kind, if it is a file of gffs."""
         kind = frame.kind_of(opened)
         if kind is frame.MATRIX:
             image = None
@@ -119,7 +131,7 @@ class Inventory:
             with unless_outage():
                 seal = ParityHeader.read(opened).seal
                 self._parities.setdefault(folder, []).append((seal, file))
-        return kind is not None
+        return kind
 
     def sealed(self) -> Iterator[Find]:
         for path, matrix in self._matrices:
@@ -144,6 +156,12 @@ class Inventory:
     def has(self, path: str) -> bool:
         """`path` is spelled as in a summary."""
         return path in self._paths
+
+
+def _is_disclosure(file: File) -> bool:
+    with unless_outage(), open_file(file.location, keep_open=False) as opened:
+        return frame.kind_of(opened) is frame.DISCLOSURE
+    return False
 
 
 def files_of(image: str) -> list[str]:

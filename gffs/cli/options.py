@@ -1,5 +1,6 @@
 """The flags that several commands share. A group of flags reaches its command as one value."""
 
+import os
 import resource
 from collections.abc import Callable
 from functools import wraps
@@ -8,6 +9,8 @@ from typing import Any
 import click
 
 from gffs.parallel import thread_count
+from gffs.sources.locations import MATRIX_SUFFIX, shown
+from gffs.sources.urls import is_url
 from gffs.volumes.options import VolumeOptions
 
 Command = Callable[..., bool | None]
@@ -182,6 +185,23 @@ def percent(text: str) -> float:
         raise click.BadParameter(f"{text!r} is no percentage.") from None
 
 
+class Deferred(click.Argument):
+    """An argument whose absence the command judges. The usage shows its metavar as it is."""
+
+    def get_usage_pieces(self, ctx: click.Context) -> list[str]:
+        return [str(self.metavar)]
+
+
+def deferred(name: str, metavar: str) -> Decorator:
+    return click.argument(name, cls=Deferred, metavar=metavar, required=False)
+
+
+def _may_be_a_matrix(location: str) -> bool:
+    if os.path.isdir(location):
+        return False
+    return os.path.isfile(location) or is_url(location) or location.endswith(MATRIX_SUFFIX)
+
+
 def around_matrix(name: str, metavar: str) -> Decorator:
     """The arguments IMAGE [MATRIX] and one more, which the command gets as `name`."""
 
@@ -190,11 +210,25 @@ def around_matrix(name: str, metavar: str) -> Decorator:
         def wrapper(second: str | None, third: str | None, **values: Any) -> bool | None:
             if second is None:
                 raise click.UsageError(f"Missing argument '{metavar}'.")
+            if third is None and _may_be_a_matrix(second):
+                raise click.UsageError(
+                    f"Missing argument '{metavar}': {shown(second)} is no folder."
+                )
             matrix, last = (None, second) if third is None else (second, third)
             return command(**values, matrix=matrix, **{name: last})
 
-        result: Command = click.argument("third", metavar=metavar, required=False)(wrapper)
-        result = click.argument("second", metavar="[MATRIX]", required=False)(result)
+        result: Command = deferred("third", metavar)(wrapper)
+        result = deferred("second", "[MATRIX]")(result)
         return click.argument("image")(result)
 
     return decorate
+
+
+def missing(metavar: str, image: str, command: str) -> Exception:
+    """Whoever has a disclosure has no matrix to name, and should not be asked for one."""
+    from gffs.disclosure.view import is_disclosure
+    from gffs.opening import needs_the_image
+
+    if is_disclosure(image, None):
+        return needs_the_image(shown(image), command)
+    return click.UsageError(f"Missing argument '{metavar}'.")

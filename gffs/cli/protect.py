@@ -4,14 +4,15 @@ from gffs.cli import console, options
 from gffs.cli.rows import share_of, warn_of_rot
 from gffs.custody.trust import Trust
 from gffs.heal.protect import protect
+from gffs.opening import refuse_disclosure
 from gffs.proof.image.evidence import Evidence
 from gffs.sources.locations import shown
 
 
 @click.command()
 @click.argument("image")
-@click.argument("matrix")
-@click.argument("parity")
+@options.deferred("matrix", "MATRIX")
+@options.deferred("parity", "PARITY")
 @click.option(
     "--redundancy",
     type=options.percent,
@@ -27,8 +28,8 @@ from gffs.sources.locations import shown
 @options.quiet
 def command(
     image: str,
-    matrix: str,
-    parity: str,
+    matrix: str | None,
+    parity: str | None,
     redundancy: float,
     inside: bool,
     trust: Trust,
@@ -42,10 +43,13 @@ def command(
     The image is proven as it is read, and a damaged one is refused with exit 1. `gffs scrub`
     finds the file if it lies in the image's folder.
     """
+    if matrix is None or parity is None:
+        raise options.missing("MATRIX" if matrix is None else "PARITY", image, "protect")
     with (
         Evidence.open(image, matrix, trust, inside) as evidence,
         console.progress("Protecting", quiet) as progress,
     ):
+        refuse_disclosure(evidence, "protect")
         header = protect(evidence, parity, redundancy, force, jobs, progress)
     document = {"parity": shown(parity), **header.to_dict()}
     size = share_of(header.file_size, header.size)

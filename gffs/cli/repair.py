@@ -7,6 +7,7 @@ from gffs.cli.reporting import rendered
 from gffs.custody.trust import Trust
 from gffs.heal.choice import HealerChoice
 from gffs.heal.repair import Targets, repair
+from gffs.opening import refuse_disclosure
 from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.sources.locations import shown
@@ -23,7 +24,7 @@ def _outcome(report: Report, output: str) -> str:
 
 @click.command()
 @click.argument("image")
-@click.argument("matrix")
+@options.deferred("matrix", "MATRIX")
 @options.heal(always=True)
 @options.output("NEW_IMAGE", "Where the healed image goes, as a sparse raw file.", required=False)
 @click.option("--matrix", "new_matrix", metavar="NEW_MATRIX", help="Where the sound matrix goes.")
@@ -35,7 +36,7 @@ def _outcome(report: Report, output: str) -> str:
 @options.quiet
 def command(
     image: str,
-    matrix: str,
+    matrix: str | None,
     healing: HealerChoice,
     output: str | None,
     new_matrix: str | None,
@@ -52,10 +53,13 @@ def command(
     parity, a replica or shares for the rest. IMAGE itself is never changed, and every healed sector
     is proven. What cannot be healed is filled with zeros and listed as quarantined, with exit 1.
     """
+    if matrix is None:
+        raise options.missing("MATRIX", image, "repair")
     if output is None and new_matrix is None:
         raise click.UsageError("Nothing to write: give -o NEW_IMAGE, --matrix NEW_MATRIX or both.")
     with ExitStack() as stack:
         evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside))
+        refuse_disclosure(evidence, "repair")
         healers, files = healing.open(evidence, jobs, stack)
         progress = stack.enter_context(console.progress("Repairing", quiet))
         report = repair(

@@ -12,7 +12,7 @@ from gffs.archive.workers import Threads, Workers
 from gffs.cli import console, options
 from gffs.cli.reporting import Destination, to_file
 from gffs.custody.trust import Trust
-from gffs.errors import InputError, TrustError
+from gffs.errors import InputError, TrustError, warn
 from gffs.sources.locations import shown
 from gffs.sources.trees import Tree
 from gffs.text import counted
@@ -66,6 +66,8 @@ def command(
         if cluster is not None:
             workers = stack.enter_context(Cluster(cluster))
         inventory = Inventory(tree, None if matrix_dir is None else Tree(matrix_dir))
+        for name in inventory.disclosures:
+            warn(f"{name} is a disclosure, which a scrub does not check; use `gffs verify`")
         inputs = [*inventory.inputs, *trust.files, *filter(None, [previous_file])]
         write = stack.enter_context(Destination(format_, False, output, force).open(inputs))
         journal = stack.enter_context(Journal(root, restart))

@@ -7,6 +7,7 @@ from gffs.cli import console, options
 from gffs.cli.reporting import Destination, rendered, report_options, shows_damage
 from gffs.custody.trust import Trust
 from gffs.disclosure.view import DisclosedView, is_disclosure
+from gffs.opening import warn_of_needless_matrix
 from gffs.proof.image import scan
 from gffs.proof.image.evidence import Evidence
 from gffs.view.base import ProvenView
@@ -40,8 +41,8 @@ def command(
 ) -> bool:
     """Prove every sector of an image, and report the damage.
 
-    MATRIX defaults to IMAGE.gffs, and a disclosure needs none. Exits 1 if the image or the matrix
-    is damaged.
+    MATRIX defaults to IMAGE.gffs, and a disclosure needs none. Exits 1 if the image, the matrix
+    or the disclosure is damaged.
     """
     options.require_files(destination.files, volume_options)
     if digests and cluster is not None:
@@ -55,6 +56,7 @@ def command(
             inputs, prove = view.evidence.files, partial(view.verify, digests=digests)
         else:
             evidence = stack.enter_context(Evidence.open(image, matrix, trust, inside, no_cache))
+            warn_of_needless_matrix(evidence)
             inputs, prove = evidence.files, partial(scan.verify, evidence, jobs, digests=digests)
             if cluster is not None:
                 from gffs.archive.cluster import verify_on
