@@ -19,6 +19,7 @@ _OWN_MODULES = (
     "signature",
     "parity",
     "share",
+    "disclosure",
     "acquisition",
     "mapfile",
     "ewf",

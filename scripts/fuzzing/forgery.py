@@ -1,11 +1,13 @@
 """Gives a mutated file checksums that pass, so that it reaches the code behind them."""
 
 import hashlib
+import zlib
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from gffs.disclosure.layout import Contents, Part
 from gffs.heal.parity_file import ParityHeader
 from gffs.matrix import frame
 from gffs.matrix.header import Header
@@ -87,3 +89,20 @@ def recheck_share(path: Path) -> None:
         symbols[:] = np.frombuffer(stored[end - len(symbols) : end], np.uint8)
         records.append(header.record(codeword, packets)[0] + symbols.tobytes())
     path.write_bytes(header.pack() + b"".join(records) + header.pack())
+
+
+def disclosure_of(parts: list[bytes], records: bytes) -> bytes:
+    lengths, crcs = [len(part) for part in parts], [zlib.crc32(part) for part in parts]
+    head = Contents(len(records), lengths, crcs).pack()
+    return b"".join([head, *parts, records, *parts, head])
+
+
+def parts_and_records(disclosure: bytes) -> tuple[list[bytes], bytes]:
+    """As the first header cuts it, whatever its checksum is."""
+    contents = Contents.unpack(disclosure[: frame.SIZE].ljust(frame.SIZE, b"\0"))
+    parts = [disclosure[contents.copies(part)[0] :][: contents.lengths[part]] for part in Part]
+    return parts, disclosure[contents.records_at :][: contents.records_bytes]
+
+
+def with_part_checks(disclosure: bytes) -> bytes:
+    return disclosure_of(*parts_and_records(disclosure))
