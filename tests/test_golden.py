@@ -7,6 +7,7 @@ import pytest
 
 import gffs
 from gffs.codes import Combinatorial, Gfiic
+from tests.disclosure.checking import run_script
 from tests.lab import MIB, ROOT, damage, result, sectors_of
 
 GOLDEN = ROOT / "tests" / "golden" / "1"
@@ -113,3 +114,33 @@ def test_shares_give_back_the_time_stamp(tmp_path):
     assert (tmp_path / "image.dd").read_bytes() == ORIGINAL
     for name in ("sections.gffs", "sections.gffs.sig", "sections.gffs.tsr"):
         assert (tmp_path / name).read_bytes() == (SECOND / name).read_bytes()
+
+
+THIRD = GOLDEN.with_name("3")
+MARKED = ORIGINAL[:1024] + bytes(512) + b"\xff" * 512 + ORIGINAL[2048:] + bytes(5 * MIB)
+DISCLOSURES = {
+    "signed.part": (ORIGINAL, SEALS["default.gffs"], {*range(6, 12), 40}),
+    "marks.part": (MARKED, (THIRD / "seal").read_text().strip(), {1, 2, 3, *range(4096, 8192)}),
+}
+
+
+@pytest.mark.parametrize("name", DISCLOSURES)
+def test_gffs_and_the_script_prove_the_same_sectors_of_a_disclosure(name, tmp_path):
+    original, seal, disclosed = DISCLOSURES[name]
+    expected = bytearray(len(original))
+    for at in (512 * sector for sector in disclosed):
+        expected[at : at + 512] = original[at : at + 512]
+    report = gffs.verify(THIRD / name, expect_seal=seal)
+    assert (report.verdict, report.container_damage) == ("partial", ())
+    assert set(range(report.sectors)) - sectors_of(report.withheld) == disclosed
+    with gffs.open(THIRD / name, zero_fill=True) as image:
+        assert image.read() == expected
+    assert run_script(THIRD / name, seal, tmp_path / "raw").returncode == 0
+    assert (tmp_path / "raw").read_bytes() == expected
+
+
+def test_a_disclosure_keeps_the_filler_the_signature_and_the_stamp_of_its_matrix():
+    trust = {"trust": SECOND / "intake.pub", "tsa_ca": SECOND / "authority.pem"}
+    report = gffs.verify(THIRD / "signed.part", **trust)
+    assert report.time_stamp.checked
+    assert sectors_of(report.unacquired) == {8, 9, 10}
