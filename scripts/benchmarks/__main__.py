@@ -9,6 +9,7 @@ from scripts import pages
 from scripts.benchmarks import (
     accidents,
     archive,
+    disclosure,
     encrypted,
     endurance,
     forms,
@@ -52,6 +53,7 @@ SECTIONS: dict[str, Callable[[Bench], str]] = {
     "accidents": accidents.against_par2,
     "parity": healing.parity,
     "shares": healing.shares,
+    "disclosure": disclosure.parts_and_wholes,
     "scrub": archive.scrub,
     "scale": scale.large_images,
 }
