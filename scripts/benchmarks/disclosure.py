@@ -4,7 +4,6 @@ import json
 import os
 import random
 import subprocess
-import sys
 from pathlib import Path
 
 from scripts.benchmarks.bench import GIB, MIB, SECTOR, SIZE, Bench, matrix_of, sealed, write_random
@@ -13,11 +12,6 @@ from scripts.benchmarks.measure import GFFS, Command, Row, alternate, run, table
 _DISK, _LARGE = 16 * GIB, 20 * GIB
 _FOLDERS, _FILES_IN_A_FOLDER, _FILE = 50, 40, 100_000
 _DATA_EVERY = 64 * MIB
-_COUNT_READS = """
-import atexit, runpy, sys
-atexit.register(lambda: print(open("/proc/self/io").read().split()[1], file=sys.stderr))
-runpy.run_module("gffs", run_name="__main__")
-"""
 
 
 def _disk(folder: Path) -> Path:
@@ -37,9 +31,9 @@ def _disk(folder: Path) -> Path:
 
 
 def _megabytes_read(*words: object) -> float:
-    """All that gffs reads, its own modules too, as the kernel counts it."""
-    command = [sys.executable, "-c", _COUNT_READS, *map(str, words)]
-    return int(subprocess.run(command, capture_output=True, check=True).stderr.split()[-1]) / 1e6
+    """All that gffs reads, its own modules too. The kernel adds a child's count to the shell's."""
+    counts = run("sh", "-c", '"$@" >/dev/null && cat /proc/$$/io; exit $?', "sh", GFFS, *words)
+    return int(counts.split()[1]) / 1e6
 
 
 def _one_file(bench: Bench, part: Path) -> list[Row]:
