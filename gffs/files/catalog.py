@@ -14,6 +14,7 @@ from gffs.files.worker.client import Worker
 from gffs.files.worker.feeds import ViewFeed
 from gffs.files.worker.protocol import Word, unpacked_extents
 from gffs.files.zones import to_utc
+from gffs.intervals import Intervals
 from gffs.view.base import ProvenView
 from gffs.volumes.decryption import Decryption
 from gffs.volumes.extents import Extent
@@ -23,7 +24,7 @@ from gffs.volumes.options import VolumeOptions
 BATCH = 256
 _LARGEST_FILE = (1 << 63) - 1
 _LARGEST_UNIT = 1 << 20
-_ORPHANAGE = -(1 << 62)
+ORPHANAGE = -(1 << 62)
 """The key and the number of the made-up folder of orphans."""
 _MANY_FILES = 100_000
 _NO_BOOKS = Books()
@@ -33,10 +34,13 @@ _BLANK = Problem("it is blank", holds_no_files=True)
 class Catalog:
     """It keeps nothing but the volumes and their books. Any thread may call anything."""
 
-    def __init__(self, view: ProvenView, options: VolumeOptions) -> None:
+    def __init__(
+        self, view: ProvenView, options: VolumeOptions, hidden: Intervals | None = None
+    ) -> None:
+        """It takes the `hidden` sectors for withheld ones, as a recipient will."""
         self._view = view
         self.options = options
-        feed = ViewFeed(view)
+        feed = ViewFeed(view, hidden)
         self._worker = Worker(view.size, feed, options, lambda: feed.lost_word)
         self._as_opened: dict[str, Volume] = {}
         self._books: dict[str, Books] = {}
@@ -54,7 +58,9 @@ class Catalog:
         stacks: dict[str, tuple[Decryption, ...]] = {}
 
         def take(row: Any) -> None:
-            name, kind, label, place, root, is_layer, problem, caveats, new, stack = row
+            name, kind, label, place, root, is_layer, problem, caveats, new, stack, is_encrypted = (
+                row
+            )
             decryptions.extend(Decryption.from_row(each, self._view.size) for each in new)
             stacks[str(name)] = tuple(decryptions[number] for number in stack)
             size = int(place[0]) if place else None
@@ -64,7 +70,7 @@ class Catalog:
             notes = tuple(str(text) for text, _, concerns_files in caveats if concerns_files)
             remarks = tuple(str(text) for text, is_gap, _ in caveats if not is_gap)
             said = self._worker.problem(problem), gaps, notes, remarks
-            about = size, extents, top, bool(is_layer), *said
+            about = size, extents, top, bool(is_layer), *said, bool(is_encrypted)
             found.append(Volume("", str(name), str(kind), str(label) if label else None, *about))
 
         _, problem = self._worker.ask([Word.VOLUMES], take)
@@ -103,13 +109,17 @@ class Catalog:
         self._books[volume.identity] = books
         return books
 
+    def books(self, volume: str) -> Books:
+        """They are empty unless the volume was balanced."""
+        return self._books.get(volume, _NO_BOOKS)
+
     def _apply_books(self) -> None:
         self.volumes = {
             name: replace(
                 volume,
                 problem=_BLANK if volume.identity in self._blank else volume.problem,
-                gaps=(*volume.gaps, *self._books.get(volume.identity, _NO_BOOKS).gaps),
-                lost_names=self._books.get(volume.identity, _NO_BOOKS).lost_names,
+                gaps=(*volume.gaps, *self.books(volume.identity).gaps),
+                lost_names=self.books(volume.identity).lost_names,
             )
             for name, volume in self._as_opened.items()
         }
@@ -130,9 +140,9 @@ class Catalog:
     def files(self, volume: str, names: Sequence[Name]) -> list[File | Problem]:
         """One file that the parser fails on costs no other."""
         found: list[File | Problem] = []
-        if any(name.key == _ORPHANAGE for name in names):
+        if any(name.key == ORPHANAGE for name in names):
             if len(names) == 1:
-                return [File(volume, names[0], stat.S_IFDIR, 1, NO_TIMES, _ORPHANAGE)]
+                return [File(volume, names[0], stat.S_IFDIR, 1, NO_TIMES, ORPHANAGE)]
         else:
             question = [Word.NODES, volume, [name.key for name in names]]
             _, problem = self._worker.ask(
@@ -168,7 +178,7 @@ class Catalog:
         return _with_possible_size(file) if name.stream is None else stream_of(file, name.stream)
 
     def _doubt(self, volume: str, name: Name) -> tuple[str | None, bool]:
-        doubts = self._books.get(volume, _NO_BOOKS).doubts
+        doubts = self.books(volume).doubts
         return (None, False) if name.is_deleted else doubts.get(name.inode, (None, False))
 
     def described(
@@ -187,19 +197,22 @@ class Catalog:
             if keep(bool(is_internal)):
                 listing.add(str(name), Name(int(inode), int(key), None, None, deleted, note))
 
-        if folder.folder != _ORPHANAGE:
+        if folder.folder != ORPHANAGE:
             question = [Word.NAMES, folder.volume, folder.folder, deleted]
             listing.problem = self._worker.ask(question, take)[1]
         return listing.finished()
 
+    def deleted_names(self, folder: File) -> Listing:
+        return self._names(folder, True, lambda _: True)
+
     def live_names(self, folder: File, is_top: bool, with_internal: bool = False) -> Listing:
         """Those that it lists, and then the files in use that it should list."""
         listing = self._names(folder, False, lambda is_internal: with_internal or not is_internal)
-        unlisted = self._books.get(folder.volume, _NO_BOOKS).unlisted
-        for name in unlisted.get(None if folder.folder == _ORPHANAGE else folder.folder, ()):
+        unlisted = self.books(folder.volume).unlisted
+        for name in unlisted.get(None if folder.folder == ORPHANAGE else folder.folder, ()):
             listing.add(*name)
         if is_top and None in unlisted:
-            listing.add(ORPHANS, Name(0, _ORPHANAGE))
+            listing.add(ORPHANS, Name(0, ORPHANAGE))
         return listing.finished()
 
     def listing(self, folder: File, area: Area, above: Sequence[int | None]) -> Listing:
@@ -223,7 +236,7 @@ class Catalog:
                 if area is not Area.SYSTEM:
                     listing.problem = listing.problem or file
                 continue
-            is_left_out = area is Area.DELETED and name.key == _ORPHANAGE  # it has one of its own
+            is_left_out = area is Area.DELETED and name.key == ORPHANAGE  # it has one of its own
             if file.folder is not None and safe and area is not Area.SYSTEM and not is_left_out:
                 listing.add(safe, name)
             if area is not Area.DELETED:
@@ -231,7 +244,7 @@ class Catalog:
                 for stream in file.streams or ():
                     listing.add(f"{safe}:{stream}", name._replace(stream=stream))
         if area is Area.DELETED:
-            deleted = self._names(folder, True, lambda _: True)
+            deleted = self.deleted_names(folder)
             listing.problem = listing.problem or deleted.problem
             for safe, name in deleted.names.items():
                 listing.add(safe, name)
@@ -269,6 +282,13 @@ class Catalog:
         if problem or len(data) != min(file.unit, file.size - number * file.unit):
             raise Failure(problem or Problem("its compressed data is broken"))
         return data
+
+    def rows(self, word: Word, volume: str, *values: object) -> list[Any]:
+        """The whole answer to any other question about a volume."""
+        rows: list[Any] = []
+        if problem := self._worker.ask([word, volume, *values], rows.append)[1]:
+            raise Failure(problem)
+        return rows
 
     def close(self) -> None:
         self._worker.close()

@@ -71,6 +71,8 @@ class Volume:
     """What is to be said of each of its files."""
     remarks: tuple[str, ...] = ()
     """What is to be said of it that is no gap, such as that it has snapshots."""
+    is_encrypted: bool = False
+    """It is read through a key."""
     lost_names: str | None = None
     """A clause on its incomplete folders, for a summary. A manifest has a row for each."""
 

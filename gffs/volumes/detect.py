@@ -81,8 +81,13 @@ def open_disk(disk: Device, options: VolumeOptions) -> Iterator[Opened]:
         yield from open_stack(part, options)
 
 
-def open_stack(top: Part, options: VolumeOptions) -> Iterator[Opened]:
-    """A volume, and then all that lie within it, each before its own parts."""
+def open_stack(
+    top: Part, options: VolumeOptions, towards: tuple[str, ...] = ()
+) -> Iterator[Opened]:
+    """A volume, and then all that lie within it, each before its own parts.
+
+    With `towards`, it leaves alone the parts that do not lead to the volume with that path.
+    """
     waiting: list[tuple[Opened | None, Part]] = [(None, top)]
     while waiting:
         opened = _open(*waiting.pop(), options)
@@ -90,20 +95,24 @@ def open_stack(top: Part, options: VolumeOptions) -> Iterator[Opened]:
         if ntfs_volume and not options.shadow_copies:
             opened = replace(opened, caveats=(*opened.caveats, *remarks_on_count(ntfs_volume)))
         yield opened
+        following = towards[len(opened.path) :][:1]
+        if parts := [part for part in opened.parts if (part.name,) == following]:
+            waiting.append((opened, parts[0]))
+            continue
         yield from _other_readings(opened, options)
         if ntfs_volume and options.shadow_copies:
-            yield from _shadow_copies(opened.path, ntfs_volume)
+            yield from _shadow_copies(opened.path, ntfs_volume, following)
         waiting += [(opened, part) for part in reversed(opened.parts)]
 
 
-def _shadow_copies(path: tuple[str, ...], volume: Device) -> list[Opened]:
+def _shadow_copies(path: tuple[str, ...], volume: Device, only: tuple[str, ...]) -> list[Opened]:
     """They need nothing of the live file system. If they cannot be numbered, none gets a name."""
     try:
         with parsing():
             copies = shadow_copies(volume)
     except Unreadable as error:
         return [Opened((*path, "shadows"), None, problem=error, unpreserved=Intervals())]
-    return [_open_copy((*path, each.name), each) for each in copies]
+    return [_open_copy((*path, each.name), each) for each in copies if only in ((), (each.name,))]
 
 
 def _open_copy(path: tuple[str, ...], copy: ShadowCopy) -> Opened:

@@ -10,6 +10,7 @@ from gffs.volumes.ciphers import Cipher
 from gffs.volumes.decryption import DecryptedStorage, Decryption, widened
 from gffs.volumes.errors import Malformed, Unproven, Unsupported
 from gffs.volumes.extents import Extent, Fill, Salvaged, Storage, locate, pieces_of
+from gffs.volumes.probing import probing
 
 _NOWHERE = Intervals()
 
@@ -119,14 +120,16 @@ class Device:
         if not 0 <= offset < self.size:
             return bytes(length)
         try:
-            return self.salvage(offset, min(length, self.size - offset))[0].ljust(length, b"\0")
+            with probing():
+                return self.salvage(offset, min(length, self.size - offset))[0].ljust(length, b"\0")
         except Unsupported:
             return bytes(length)
 
     def is_lost(self, start: int, stop: int) -> bool:
         stop = min(stop, self.size)
         try:
-            return 0 <= start < stop and bool(self.salvage(start, stop - start)[1])
+            with probing():
+                return 0 <= start < stop and bool(self.salvage(start, stop - start)[1])
         except Unsupported:
             return False
 

@@ -19,6 +19,7 @@ from gffs.volumes.layers import lvm
 from gffs.volumes.layers.bitlocker import volume as bitlocker
 from gffs.volumes.layers.luks import volume as luks
 from gffs.volumes.options import VolumeOptions
+from gffs.volumes.probing import probing
 from gffs.volumes.signatures import DISC_KINDS, foreign_kinds, starts_in_system_area, swap_kind
 
 FORMATS = (
@@ -121,7 +122,7 @@ def try_out(format_: Format, device: Device) -> Trial:
     """Opens it, and looks for one name in its top folder."""
     system = None
     try:
-        with parsing():
+        with parsing(), probing():
             if format_.split:
                 has_names = any(format_.split(device, VolumeOptions()).parts())
             else:

@@ -123,6 +123,17 @@ class Structure(NamedTuple):
     """Finding the files depends on it. A spare copy is not vital."""
 
 
+class Whereabouts(NamedTuple):
+    """Where a file lies, beyond what its streams and its footprint tell."""
+
+    contents: Sequence[Interval] = ()
+    """What may hold its content, its attributes, its link's target or, of a folder, its names."""
+    records: Sequence[Interval] = ()
+    """What describes it."""
+    has_content_in_records: bool = False
+    """Any part of its records, also of those in its footprint, may hold such content."""
+
+
 class FileSystem(Protocol):
     """An open file system. A class that names this one as its base inherits the defaults."""
 
@@ -135,6 +146,8 @@ class FileSystem(Protocol):
     overlay: Device | None = None
     """The device that its positions refer to, if that is not the one that it was opened on, as
     when a journal has been replayed over that."""
+    is_encrypted: bool = False
+    """It encrypts its files by itself, with one key for all."""
 
     def node(self, key: int) -> Node: ...
 
@@ -158,6 +171,13 @@ class FileSystem(Protocol):
         It yields all that it can, and then raises if records in use may be missing.
         """
         return iter(())
+
+    def whereabouts(self, entry: Entry) -> Whereabouts:
+        return Whereabouts()
+
+    def superseded(self, places: Intervals) -> Intervals:
+        """Where the device beneath its `overlay` has earlier versions of these bytes."""
+        return Intervals()
 
     def other_trees(self) -> Iterator["Part"]:
         """Further trees of files in the same bytes, such as the later sessions of a disc.

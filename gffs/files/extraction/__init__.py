@@ -19,7 +19,7 @@ from gffs.proof.claims import disclosure_statement
 from gffs.view.base import ProvenView
 from gffs.volumes.options import VolumeOptions
 
-__all__ = ["MANIFEST", "extract", "open_folder"]
+__all__ = ["MANIFEST", "balance_books", "extract", "open_folder"]
 
 _FOUND_AHEAD = 1024
 
@@ -38,7 +38,7 @@ def _room_needed(catalog: Catalog, paths: Sequence[str]) -> int:
     return total
 
 
-def _balance_books(view: ProvenView, catalog: Catalog, paths: Sequence[str]) -> bool:
+def balance_books(view: ProvenView, catalog: Catalog, paths: Sequence[str]) -> bool:
     """It walks whole volumes. False if that was spared: each path is one file that exists."""
     walk = Walk(catalog, paths)
     is_needed = not paths or any(walk.wants_a_folder for _ in walk) or bool(walk.unmatched)
@@ -111,7 +111,7 @@ def extract(
             )
             raise InputError(f"{name}: it has no files to extract ({why})", remedy)
         writer = Writer(view, catalog, out, progress)
-        writer.result.is_balanced = _balance_books(view, catalog, paths)
+        writer.result.is_balanced = balance_books(view, catalog, paths)
         out.reserve(view.size, lambda: _room_needed(catalog, paths))
         stack.enter_context(out.reporting())
         in_draft = partial(os.open, mode=0o666, dir_fd=out.cursor.enter(""))

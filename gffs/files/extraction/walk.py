@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -58,8 +58,11 @@ def _names_of(path: str) -> list[str]:
 class Walk:
     """The wanted files of all volumes, each folder before what is in it."""
 
-    def __init__(self, catalog: Catalog, paths: Sequence[str]) -> None:
-        self._catalog = catalog
+    def __init__(
+        self, catalog: Catalog, paths: Sequence[str], among: Container[str] | None = None
+    ) -> None:
+        """With `among`, it keeps to the volumes with these names."""
+        self._catalog, self._among = catalog, among
         self._paths = {path: _names_of(path) for path in paths}
         self.unmatched = set(paths)
         self.has_gaps = False
@@ -81,6 +84,18 @@ class Walk:
                     answer = answer or None
         return answer
 
+    def wants(self, found: Found) -> bool:
+        """False for what only lies on the way to a wanted path."""
+        return found.kind == "stream" or bool(self._wanted(found.path.split("/")))
+
+    def names(self, found: Found) -> bool:
+        """Whether one of the paths is that of this very file."""
+        words = found.path.split("/")
+        return any(
+            parts == words[1:] or (parts == words and not path.startswith("/"))
+            for path, parts in self._paths.items()
+        )
+
     def is_asked_for(self, volume: Volume) -> bool:
         """False if every path starts with the name of another volume."""
         for path, parts in self._paths.items():
@@ -101,6 +116,8 @@ class Walk:
         if self._catalog.problem:
             yield self._lost([], None, self._catalog.problem, "disk")
         for volume in self._catalog.volumes.values():
+            if self._among is not None and volume.name not in self._among:
+                continue
             words = [volume.name]
             if self.is_asked_for(volume):
                 self._wanted(words)

@@ -14,9 +14,10 @@ from gffs.volumes.extents import Fill, Salvaged
 class ViewFeed:
     """Never the zeros of `--zero-fill`, nor an imager's filler: to a parser both are unproven."""
 
-    def __init__(self, view: ProvenView) -> None:
+    def __init__(self, view: ProvenView, hidden: Intervals | None = None) -> None:
         self._view, self._sector = view, view.layout.parameters.sector_size
         self._unacquired = (view.evidence.matrix.unacquired or Intervals()).scaled(self._sector)
+        self._hidden = (hidden or Intervals()).scaled(self._sector)
         self._met_quarantined = self._met_unacquired = self._met_withheld = False
 
     @property
@@ -26,17 +27,22 @@ class ViewFeed:
 
     def __call__(self, offset: int, length: int) -> Salvaged:
         data, sector = bytearray(length), self._sector
+        hidden = self._hidden.within(offset, offset + length)
+        if hidden == [(offset, offset + length)]:
+            self._met_withheld = True
+            return bytes(data), [(0, length)]
         runs, _ = self._view.read_into(offset, memoryview(data)) or ([], [])
         filler = self._unacquired.within(offset, offset + length)
-        if not (runs or filler):
+        if not (runs or filler or hidden):
             return bytes(data), []
         places = [(run.first * sector, (run.first + run.count) * sector) for run in runs]
         withheld = [each for run, each in zip(runs, places, strict=True) if run.reason == WITHHELD]
+        withheld += hidden
         others = set(places).difference(withheld)
         self._met_quarantined |= any(self._unacquired.within(*each) != [each] for each in others)
         self._met_unacquired |= bool(filler and Intervals.of(filler) - Intervals.of(withheld))
         self._met_withheld |= bool(withheld)
-        cut = ((max(a - offset, 0), min(b - offset, length)) for a, b in places + filler)
+        cut = ((max(a - offset, 0), min(b - offset, length)) for a, b in places + filler + hidden)
         lost = merged([(start, stop) for start, stop in cut if start < stop])
         for start, stop in lost:
             data[start:stop] = bytes(stop - start)

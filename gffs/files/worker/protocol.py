@@ -39,6 +39,13 @@ class Word(StrEnum):
     """A volume."""
     AFFECTED = "affected"
     """The first volume to examine. The bytes are the damage; see `affected.protocol`."""
+    NEEDS = "needs"
+    """A volume and a `needs.Task`. The rows are the sectors that a reader needs for that task."""
+    HOLDINGS = "holdings"
+    """A volume, and the inode and the key of some files. A row has the `Holdings` of one, and
+    a last one what a replayed journal has superseded of them all."""
+    OWNERS = "owners"
+    """A volume, and ranges of the image. A row tells of a name whose file has a share in them."""
     KEYS = "keys"
     """The lengths of the key files, which are the bytes, and what was derived from them so far. It
     gets no answer. Keys travel through the pipe alone."""

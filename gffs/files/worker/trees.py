@@ -1,13 +1,15 @@
 """The worker's answers about volumes, folders and files. Each method is named for its question."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
 from gffs.files.worker.books import Ledger
+from gffs.files.worker.holdings import Holdings, Owner, held_by, owners
+from gffs.files.worker.needs import Task, needs
 from gffs.files.worker.protocol import Book, packed_extents, problem_row
-from gffs.intervals import Intervals
+from gffs.intervals import Interval, Intervals
 from gffs.volumes.decryption import REFUSED, Decryption
 from gffs.volumes.detect import Opened, open_disk
 from gffs.volumes.device import BlockCache, Device
@@ -39,20 +41,26 @@ class Trees:
             stack = opened.device.decryptions if opened.device else ()
             new = [each.as_row() for each in stack if each not in numbers]
             used = [numbers.setdefault(each, len(numbers)) for each in stack]
-            yield [*about, problem_row(opened.problem), opened.caveats, new, used]
+            is_encrypted = bool(stack or (opened.system and opened.system.is_encrypted))
+            yield [*about, problem_row(opened.problem), opened.caveats, new, used, is_encrypted]
             self._advance()  # sends a large row at once
             if isinstance(opened.problem, Unproven) and (opened.is_layer or not opened.kind):
                 is_whole = False  # what is lost may have been a table, or a list of volumes
         if not is_whole:
             raise Unproven("sectors that tell of its volumes")
 
-    def _system(self, volume: str) -> tuple[FileSystem, Device]:
+    def _find(self, volume: str) -> Opened:
         if volume not in self._opened:  # this process has taken over from one that failed
             with suppress(Unreadable):
                 list(self.volumes())
-        opened = self._opened.get(volume)
-        if opened is None or opened.system is None or opened.device is None:
-            raise (opened and opened.problem) or Unproven()
+        if volume not in self._opened:
+            raise Unproven
+        return self._opened[volume]
+
+    def _system(self, volume: str) -> tuple[FileSystem, Device]:
+        opened = self._find(volume)
+        if opened.system is None or opened.device is None:
+            raise opened.problem or Unproven()
         return opened.system, opened.system.overlay or opened.device
 
     def books(self, volume: str) -> Iterator[list[Any]]:
@@ -69,6 +77,17 @@ class Trees:
         if not (met_quarantine or any(caveat.is_gap for caveat in system.caveats)):
             yield from rows
         yield [Book.TOTAL, len(ledger.seen), met_quarantine]
+
+    def needs(self, volume: str, *task: Any) -> Iterable[Interval]:
+        return needs(self._disk, self._options, self._find(volume), Task(*task), self._advance)
+
+    def holdings(self, volume: str, files: list[list[int]]) -> Iterator[Holdings]:
+        self._system(volume)
+        return held_by(self._find(volume), files, self._advance)
+
+    def owners(self, volume: str, places: list[Interval]) -> Iterator[Owner]:
+        system, device = self._system(volume)
+        return owners(system, device.depending_on(Intervals.of(places)), self._advance)
 
     def names(self, volume: str, folder: int, deleted: bool) -> Iterator[Entry]:
         system, _ = self._system(volume)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Annotated, NamedTuple
 
+from gffs.intervals import Intervals
 from gffs.volumes.checksums import crc32c, crc32c_without
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unsupported
@@ -139,6 +140,18 @@ class Journal:
             for extent in _through(self._volume, *piece):
                 append_extent(extents, *extent)
         return Device(self._volume.storage, extents, self._volume.size, self._volume.decryptions)
+
+    def versions_of(self, places: Intervals) -> Intervals:
+        """The blocks with these bytes, and each copy of one in a committed transaction."""
+        block, numbers = self._block, places.units(self._block)
+        copies = (
+            place
+            for transaction in self._transactions()
+            for number, copy in transaction.copies.items()
+            if number in numbers
+            for place in self._log.sources(copy.at, copy.at + block)
+        )
+        return numbers.scaled(block) | Intervals.of(copies)
 
     def _check(self, number: int, copy: _Copy) -> None:
         data = self._log.read(copy.at, self._block)

@@ -22,6 +22,7 @@ from gffs.volumes.filesystems.apple.apfs_objects import (
 from gffs.volumes.filesystems.apple.apfs_volume import SUPERBLOCK, Apfs, ApfsSuperblock
 from gffs.volumes.interface import Caveat, Format, Layer, Part, Structure
 from gffs.volumes.options import VolumeOptions
+from gffs.volumes.probing import probing
 from gffs.volumes.structs import StructLayout
 
 NX_INCOMPAT_VERSION1, NX_INCOMPAT_VERSION2, NX_INCOMPAT_FUSION = 1, 2, 0x100
@@ -81,7 +82,7 @@ class ApfsContainer(Layer):
             if not oid:  # it was deleted, or never used
                 continue
             label = None
-            with suppress(Unreadable):  # opening the volume gives the reason
+            with suppress(Unreadable), probing():  # opening the volume gives the reason
                 label = self._volume_superblock(oid).label
             yield Part(label or str(slot), self._device, partial(self._open, oid), label=label)
 
@@ -123,7 +124,8 @@ def _latest_checkpoint(device: Device) -> tuple[NxSuperblock, list[int], list[Ca
         raise Malformed("its APFS container superblock is invalid")
     valid, newest_xid, has_lost_blocks = {}, 0, False
     for address in *range(base, base + count), 0:
-        block, lost = device.salvage(address * size, size)
+        with probing():  # all but one are earlier checkpoints
+            block, lost = device.salvage(address * size, size)
         header, superblock = OBJECT.parse(block), _SUPERBLOCK.parse(block)
         has_lost_blocks |= bool(lost)
         is_sound = header.o_cksum == fletcher64(block)

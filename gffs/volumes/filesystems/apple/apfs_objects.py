@@ -133,6 +133,8 @@ class Record(NamedTuple):
     """As much of the key as a search needs, as a number."""
     key: bytes
     value: bytes
+    at: int
+    """Where the value lies in the container."""
 
 
 class _Node(NamedTuple):
@@ -235,7 +237,7 @@ class BTree:
                 block[value_at : value_at + value_length],
             )
             orders.append(order := self._order_of(key))
-            records.append(Record(order, key, value))
+            records.append(Record(order, key, value, address * objects.block_size + value_at))
             if lost:
                 require_proven(lost, key_at, key_at + key_length)
                 if any(a < value_at + value_length and value_at < b for a, b in lost):

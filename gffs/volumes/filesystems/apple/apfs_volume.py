@@ -20,7 +20,16 @@ from gffs.volumes.filesystems.apple.apfs_objects import (
     Record,
     VolumeSeal,
 )
-from gffs.volumes.interface import Caveat, Entry, FileSystem, Node, Stream, Unlisted, name_text
+from gffs.volumes.interface import (
+    Caveat,
+    Entry,
+    FileSystem,
+    Node,
+    Stream,
+    Unlisted,
+    Whereabouts,
+    name_text,
+)
 from gffs.volumes.structs import StructLayout
 
 ROOT_DIR_INO_NUM, PRIV_DIR_INO_NUM, MIN_USER_INO_NUM = 2, 3, 16
@@ -107,6 +116,7 @@ class Apfs(FileSystem):
     ) -> None:
         self._objects, self._superblock, self._cipher = objects, superblock, cipher
         self.size, self.label = objects.device.size, superblock.label
+        self.is_encrypted = cipher is not None
         self.caveats = [*caveats, *_notes(superblock)]
         self._has_hashed_names = bool(superblock.apfs_incompatible_features & _HASHED_NAMES)
         locate = ObjectMap(objects, superblock.apfs_omap_oid, cipher).locate
@@ -159,7 +169,7 @@ class Apfs(FileSystem):
     def _attributes(self, number: int) -> tuple[dict[str, Stream], Unreadable | None]:
         streams = {}
         try:
-            for _, key, value in self._records(number, records.APFS_TYPE_XATTR):
+            for _, key, value, _ in self._records(number, records.APFS_TYPE_XATTR):
                 flags, length = records.XATTR.parse(value)
                 name, data = records.name_in_key(key), value[records.XATTR.size :]
                 if flags & XATTR_DATA_STREAM:
@@ -180,7 +190,7 @@ class Apfs(FileSystem):
         """An extent keeps its tweak when it is moved: `crypto_id` is the block where it began."""
         runs, block_size = [], self._objects.block_size
         end = size + -size % cipher.sector
-        for order, _, value in self._records(oid, records.APFS_TYPE_FILE_EXTENT):
+        for order, _, value, _ in self._records(oid, records.APFS_TYPE_FILE_EXTENT):
             offset = records.split_order(order)[2]
             length_and_flags, block = records.FILE_EXTENT.parse(value)
             if block and offset < size:
@@ -193,7 +203,7 @@ class Apfs(FileSystem):
     def _extents(self, oid: int, size: int) -> list[Extent]:
         """A hole has a record too, with block 0. So a gap between records is an error."""
         extents, end = [], 0
-        for order, _, value in self._records(oid, records.APFS_TYPE_FILE_EXTENT):
+        for order, _, value, _ in self._records(oid, records.APFS_TYPE_FILE_EXTENT):
             offset = records.split_order(order)[2]
             length_and_flags, block = records.FILE_EXTENT.parse(value)
             flags, length = divmod(length_and_flags, 1 << 56)
@@ -207,9 +217,21 @@ class Apfs(FileSystem):
             raise Malformed(f"the extents of data stream {oid} hold {end:,} of {size:,} bytes")
         return extents
 
+    def whereabouts(self, entry: Entry) -> Whereabouts:
+        """A compressed file's attributes are among its contents, though they are no streams."""
+        [inode] = self._records(entry.key, records.APFS_TYPE_INODE)
+        contents, streams = [], [records.INODE.parse(inode.value).private_id]
+        for _, _, value, at in self._records(entry.key, records.APFS_TYPE_XATTR):
+            if records.XATTR.parse(value)[0] & XATTR_DATA_STREAM:
+                streams.append(records.XATTR_DSTREAM.parse(value[records.XATTR.size :])[0])
+            else:
+                contents.append((at, at + len(value)))
+        contents += [(at, at + n) for oid in streams for _, at, n in self._extents(oid, 0)]
+        return Whereabouts(contents, [(inode.at, inode.at + len(inode.value))])
+
     def entries(self, folder: int) -> Iterator[Entry]:
         found = 0
-        for _, key, value in self._records(folder, records.APFS_TYPE_DIR_REC):
+        for _, key, value, _ in self._records(folder, records.APFS_TYPE_DIR_REC):
             number, found = records.DREC.parse(value).file_id, found + 1
             yield Entry(records.name_in_key(key, self._has_hashed_names), number, number)
         inode = records.INODE.parse(self._inode(folder))
@@ -223,7 +245,7 @@ class Apfs(FileSystem):
         unlinked, found = set[int](), 0
         with suppress(Unreadable):
             unlinked.update(entry.inode for entry in self.entries(PRIV_DIR_INO_NUM))
-        for order, _, value in self._tree.search(0, records.order(records.OBJ_ID_MASK + 1, 0)):
+        for order, _, value, _ in self._tree.search(0, records.order(records.OBJ_ID_MASK + 1, 0)):
             number, kind, _ = records.split_order(order)
             if kind != records.APFS_TYPE_INODE or _is_reserved(number):
                 continue

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Annotated, NamedTuple
 
+from gffs.intervals import Interval
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed
 from gffs.volumes.filesystems.apple.btree import BTree, Key
@@ -50,6 +51,13 @@ class Attributes:
                 yield name, self._forks.fork(file_id, data[_BODY:], overflow)
             elif kind != kHFSPlusAttrExtents:
                 raise Malformed(f"an attribute record of file {file_id} is invalid")
+
+    def places(self, file: CatalogRecord) -> Iterator[Interval]:
+        """Where the values lie that are within their records."""
+        if self._exists and file.may_have_attributes:
+            for _, data, at in self._tree.search(file.cnid):
+                if _DATA.parse(data).recordType == kHFSPlusAttrInlineData:
+                    yield from self._tree.places(at, len(data))
 
     def _overflow(self, file_id: int, name: str) -> ExtentRecords:
         for (_, each, start_block), data, _ in self._tree.search(file_id):

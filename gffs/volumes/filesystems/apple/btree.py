@@ -79,6 +79,10 @@ class BTree:
             self._file = self._open_file(size)
         return self._file
 
+    def places(self, at: int, length: int) -> list[Interval]:
+        """Where these bytes of the tree's file lie in the volume."""
+        return self.file(at + length).sources(at, at + length)
+
     def header(self) -> BTHeaderRec:
         if self._header is None:
             data = self.file(512).read(0, _DESCRIPTOR_SIZE + _HEADER.size)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Set
 from contextlib import suppress
 from typing import Annotated, NamedTuple
 
+from gffs.intervals import Interval
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unreadable
 from gffs.volumes.filesystems.apple.btree import BTree, Key
@@ -101,6 +102,14 @@ class Catalog:
         kind = int.from_bytes(self._tree.file(key + 2).read(key, 2))
         size = _RECORD_SIZES.get(kind, 0)
         return _item(self._tree.file(key + size).read(key, size))
+
+    def places(self, key: int) -> list[Interval]:
+        """Where a record lies in the volume."""
+        if key == kHFSRootFolderID:
+            return []
+        return self._tree.places(
+            key, _RECORD_SIZES[int.from_bytes(self._tree.file(key + 2).read(key, 2))]
+        )
 
     def entries(self, folder: int) -> Iterator[Entry]:
         """A hard link has the inode and the key of its target, if that can be found."""

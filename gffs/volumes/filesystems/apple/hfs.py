@@ -43,6 +43,7 @@ from gffs.volumes.interface import (
     Stream,
     Structure,
     Unlisted,
+    Whereabouts,
     name_text,
 )
 
@@ -179,6 +180,12 @@ class HfsPlus(MappedFileSystem):
                     elif name == decmpfs.DECMPFS and resource_fork:  # the compressed content
                         allocations.append(resource_fork._replace(stream=None))
         return Footprint(allocations, None if data else cnid, None if cnid == entry.inode else cnid)
+
+    def whereabouts(self, entry: Entry) -> Whereabouts:
+        if entry.key in _SPECIAL_FILES:
+            return Whereabouts()
+        record, _, _ = self._catalog.item(entry.key)
+        return Whereabouts(list(self._attributes.places(record)), self._catalog.places(entry.key))
 
     def structures(self) -> Iterator[Structure]:
         block, end = self._block_size, self._device.size

@@ -9,6 +9,7 @@ from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unproven, Unreadable, chain_deferring_errors
 from gffs.volumes.extents import Extent
 from gffs.volumes.filesystems.ext import superblock
+from gffs.volumes.filesystems.ext.attributes import has_attributes_in_inode
 from gffs.volumes.filesystems.ext.block_map import BlockMap
 from gffs.volumes.filesystems.ext.census import Census
 from gffs.volumes.filesystems.ext.contents import Contents
@@ -22,7 +23,17 @@ from gffs.volumes.filesystems.ext.inode import (
     inode_times,
 )
 from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
-from gffs.volumes.interface import EMPTY, Entry, Node, Stream, Structure, Unlisted, name_text
+from gffs.volumes.interface import (
+    EMPTY,
+    Entry,
+    Node,
+    Stream,
+    Structure,
+    Unlisted,
+    Whereabouts,
+    name_text,
+)
+from gffs.volumes.layers.journal import Journal
 
 _RESIZE_INO = 7
 _SPECIAL_FILES = stat.S_IFCHR, stat.S_IFBLK, stat.S_IFIFO, stat.S_IFSOCK
@@ -40,8 +51,8 @@ class Ext(MappedFileSystem):
 
     root = Entry("", ROOT_INO, ROOT_INO)
 
-    def __init__(self, device: Device, is_replayed: bool = False) -> None:
-        self._device = device
+    def __init__(self, device: Device, replayed: Journal | None = None) -> None:
+        self._device, self._replayed = device, replayed
         self.superblock = sb = superblock.read_superblock(device)
         self._groups = BlockGroups(device, sb)
         self._inodes = InodeTables(device, sb, self._groups)
@@ -49,7 +60,7 @@ class Ext(MappedFileSystem):
         self._census = Census(device, sb, self._groups)
         self.name, self.size, self._block = sb.version, self._groups.size, self._groups.block
         self.label = name_text(sb.s_volume_name.partition(b"\0")[0]) or None
-        self.overlay = device if is_replayed else None
+        self.overlay = device if replayed else None
         self.has_exclusive_space = sb.has_exclusive_space
 
     def journal(self) -> Stream:
@@ -190,6 +201,20 @@ class Ext(MappedFileSystem):
                 extents += self._cluster_slack(content, found.own_blocks, size)
         allocations.append(Allocation(role, extents, size))
         return Footprint(allocations, -number if role is Role.DIRECTORY else None)
+
+    def whereabouts(self, entry: Entry) -> Whereabouts:
+        _, at, raw, inode, _, _ = record = self._inodes.read(entry.inode)
+        contents: list[Interval] = []
+        if block := inode.attribute_block * self._block:
+            contents += self._groups.whole_clusters(Intervals([block], [block + self._block]))
+        is_fast_link = stat.S_ISLNK(inode.i_mode) and not inode.has_content
+        has_attributes = has_attributes_in_inode(record) and any(raw[record.extra_end + 4 :])
+        if is_fast_link or inode.i_flags & INLINE_DATA_FL or has_attributes:
+            contents.append((at, at + len(raw)))
+        return Whereabouts(contents)
+
+    def superseded(self, places: Intervals) -> Intervals:
+        return self._replayed.versions_of(places) if self._replayed else Intervals()
 
     def _values_in_inodes(self, record: Record) -> Iterator[Interval]:
         for stream in self._contents.attributes(record)[0].values():

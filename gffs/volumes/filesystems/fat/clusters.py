@@ -14,6 +14,7 @@ from gffs.lru import Lru
 from gffs.volumes.device import Device
 from gffs.volumes.errors import Malformed, Unproven, Unreadable
 from gffs.volumes.extents import Extent, locate
+from gffs.volumes.probing import probing
 
 FIRST_CLUSTER = 2
 LARGEST_FOLDER = 256 << 20
@@ -180,7 +181,8 @@ class ClusterTable:
         """The entries from an even cluster number on."""
         count = min(count, FIRST_CLUSTER + self.count - first)
         at, length = self.start + first * self.bits // 8, (count * self.bits + 7) // 8
-        data, lost = self.device.salvage(at, length)
+        with probing():  # most of them are other files' entries
+            data, lost = self.device.salvage(at, length)
         if self.bits == 12:
             octets, number = np.frombuffer(data, np.uint8).astype(np.int64), np.arange(count)
             entries = (octets[number * 3 // 2] | octets[number * 3 // 2 + 1] << 8) >> number % 2 * 4

@@ -18,6 +18,7 @@ from gffs.volumes.filesystems.fat.clusters import LARGEST_FOLDER, Chain, Cluster
 from gffs.volumes.filesystems.fat.directory import SLOT, Directory, Slots
 from gffs.volumes.footprints import Role
 from gffs.volumes.interface import Entry
+from gffs.volumes.probing import probing
 
 DELETED_KEY, DELETED_FOLDER = 1, 1 << 32
 POSITION = (1 << 64) - SLOT
@@ -162,7 +163,8 @@ class FolderTree(ABC):
         return found if has_used or (directory.ends_with_blank_sector and not has_stale) else []
 
     def _is_free_or_owned(self, place: tuple[int, int]) -> bool:
-        return self._free.touches(*place) or self._owned_before_ends.touches(*place)
+        with probing():
+            return self._free.touches(*place) or self._owned_before_ends.touches(*place)
 
     @cached_property
     def _owned_before_ends(self) -> Intervals:

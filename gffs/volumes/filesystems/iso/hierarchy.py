@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from enum import Enum, auto
+from functools import partial
 from typing import Annotated, NamedTuple
 
 from gffs.intervals import Interval
@@ -204,17 +205,20 @@ class Hierarchy:
         blocks = own.TypeLPathTable, own.OptionalTypeLPathTable, *type_m
         return [(self.place(n), self.place(n) + own.PathTableSize) for n in blocks if n]
 
-    def rock_ridge(self, record: Record) -> Entries:
+    def rock_ridge(self, record: Record, areas: list[Interval] | None = None) -> Entries:
+        """It adds the places of the record's continuation areas to `areas`."""
         if self.susp_offset is None:
             return {}
         area = record.system_use
         area = area if area.startswith(SP_ENTRY) else area[self.susp_offset :]
-        return parse_entries(area, self._read_continuation, record.at)
+        return parse_entries(area, partial(self._read_continuation, areas), record.at)
 
-    def _read_continuation(self, area: ContinuationArea) -> bytes:
+    def _read_continuation(self, areas: list[Interval] | None, area: ContinuationArea) -> bytes:
         start = self.require_in_image(self.place(area.BlockLocation) + area.Offset)
         length = min(area.Length, SECTOR)
         self.continuation_areas.add((start, start + length))
+        if areas is not None:
+            areas.append((start, start + length))
         return self.device.read(start, length)
 
     def follow_child_link(self, entries: Entries) -> Record:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from enum import IntEnum
 from functools import cached_property, partial
 
-from gffs.intervals import Intervals
+from gffs.intervals import Interval, Intervals
 from gffs.volumes.device import Device
 from gffs.volumes.errors import (
     Malformed,
@@ -37,7 +37,8 @@ from gffs.volumes.filesystems.iso.sessions import (
     session_at,
 )
 from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
-from gffs.volumes.interface import Entry, Format, Node, Part, Structure, Unlisted
+from gffs.volumes.interface import Entry, Format, Node, Part, Structure, Unlisted, Whereabouts
+from gffs.volumes.probing import probing
 
 _POSITIONS, _TREES = 1 << 44, 64
 _KEYS = 1 << 56
@@ -169,7 +170,8 @@ class Iso9660(MappedFileSystem):
 
     def _starts_a_file(self, record: Record) -> bool:
         """Whether another hierarchy says so."""
-        return len(self._trees) > 1 and record.data[0] in self._inventory.certain_starts
+        with probing():
+            return len(self._trees) > 1 and record.data[0] in self._inventory.certain_starts
 
     def _boot_images(self) -> Iterator[Entry]:
         """Whether a directory lists one too is known only after a whole walk, so all are given."""
@@ -213,6 +215,15 @@ class Iso9660(MappedFileSystem):
             blocks = [(offset, at, length + -length % tree.block) for offset, at, length in extents]
             allocations += [Allocation(Role.CONTENT, blocks, size, stream)] if first else []
         return Footprint(allocations, None, inode, problem)
+
+    def whereabouts(self, entry: Entry) -> Whereabouts:
+        tree, at, kind = self._locate(entry.key)
+        if kind is not _Kind.RECORD or at == tree.root.at:
+            return Whereabouts()
+        record, areas = tree.record(at), list[Interval]()
+        if not tree.rock_ridge(record, areas).keys() & {b"SL", b"AL"}:  # a target, or attributes
+            return Whereabouts()
+        return Whereabouts([(at, at + record.length), *areas])
 
     def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
         """What only another hierarchy or a path table leads to."""

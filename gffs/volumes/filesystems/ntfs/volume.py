@@ -23,7 +23,16 @@ from gffs.volumes.filesystems.ntfs.scan import Scan, scan_mft
 from gffs.volumes.filesystems.ntfs.security import Owners
 from gffs.volumes.filesystems.ntfs.state import caveats_of, label_of
 from gffs.volumes.footprints import Allocation, Footprint, MappedFileSystem, Role
-from gffs.volumes.interface import NO_TIMES, ORPHANS, Entry, Format, Node, Structure, Unlisted
+from gffs.volumes.interface import (
+    NO_TIMES,
+    ORPHANS,
+    Entry,
+    Format,
+    Node,
+    Structure,
+    Unlisted,
+    Whereabouts,
+)
 
 _BOOT_SECTOR = 0, 512
 _ORPHANS_KEY = -1
@@ -142,6 +151,10 @@ class Ntfs(MappedFileSystem):
             allocations += self._indexed_content(entry.inode, parent)
         allocations.insert(0, record_allocation(self._mft, records))
         return Footprint(allocations, folder, is_stale=is_stale)
+
+    def whereabouts(self, entry: Entry) -> Whereabouts:
+        """The slack of a record keeps data that once was resident."""
+        return Whereabouts(has_content_in_records=True)
 
     def _indexed_content(self, inode: int, folder: int) -> Iterator[Allocation]:
         """The folder's index has a copy of the sizes that were in a lost record."""

@@ -9,7 +9,7 @@ from gffs.volumes.errors import Malformed, Unsupported
 from gffs.volumes.extents import Extent, locate
 from gffs.volumes.filesystems.xfs import ondisk
 from gffs.volumes.filesystems.xfs.blocks import Blocks, fault
-from gffs.volumes.interface import Times
+from gffs.volumes.interface import Times, Whereabouts
 
 FMT_DEV, FMT_LOCAL, FMT_EXTENTS, FMT_BTREE, FMT_META_BTREE = 0, 1, 2, 3, 5
 _FORMATS = {
@@ -38,7 +38,7 @@ class Inode:
         self.blocks, self.number = blocks, number
         fsblock, index = divmod(number, 1 << blocks.sb.sb_inopblog)
         size = blocks.sb.sb_inodesize
-        at = blocks.place(fsblock) + index * size
+        self._at = at = blocks.place(fsblock) + index * size
         raw = blocks.read(ondisk.INODE, number, at, size)
         core = ondisk.DINODE.parse(raw)
         if not core.di_mode:
@@ -96,8 +96,18 @@ class Inode:
             return []
         return self.extents(self.data)
 
-    def extents(self, fork: Fork) -> list[Extent]:
-        """The written ones. An unwritten extent reads as zeros, whatever its blocks hold."""
+    def whereabouts(self) -> Whereabouts:
+        contents, record = [], (self._at, self._at + self.blocks.sb.sb_inodesize)
+        for fork in self.data, self.attributes:
+            if fork.body and fork.format in (FMT_EXTENTS, FMT_BTREE):
+                contents += [(at, at + n) for _, at, n in self.extents(fork, with_unwritten=True)]
+        has_attributes = self.attributes.format == FMT_LOCAL and any(self.attributes.body[2:3])
+        if self.data.format == FMT_LOCAL or has_attributes:
+            contents.append(record)
+        return Whereabouts(contents, [record])
+
+    def extents(self, fork: Fork, with_unwritten: bool = False) -> list[Extent]:
+        """An unwritten extent reads as zeros, whatever its blocks hold."""
         if fork.format == FMT_EXTENTS:
             records = self._records(fork.body, 0, fork.nextents, set())
         elif fork.format == FMT_BTREE:
@@ -115,7 +125,7 @@ class Inode:
                 raise self._bad_map("has an extent that is empty or out of order")
             at = self.blocks.place(startblock, blockcount)
             end, found, mapped = startoff + blockcount, found + 1, mapped + blockcount
-            if not is_unwritten:
+            if with_unwritten or not is_unwritten:
                 extents.append((startoff * size, at, blockcount * size))
         if found != fork.nextents or mapped > self.core.di_nblocks:
             raise self._bad_map("contradicts the inode's count of extents or blocks")

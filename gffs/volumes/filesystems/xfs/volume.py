@@ -24,6 +24,7 @@ from gffs.volumes.interface import (
     Stream,
     Structure,
     Unlisted,
+    Whereabouts,
     name_text,
 )
 
@@ -71,6 +72,9 @@ class Xfs(FileSystem):
 
     def entries(self, folder: int) -> Iterator[Entry]:
         return directory_entries(Inode(self._blocks, folder))
+
+    def whereabouts(self, entry: Entry) -> Whereabouts:
+        return Inode(self._blocks, entry.key).whereabouts()
 
     def free(self, among: Intervals) -> Intervals:
         groups = among.cut(0, self.size).units(self._blocks.ag_size).numbers()
