@@ -82,3 +82,12 @@ def test_the_first_example_of_files_opens_a_bitlocker_laptop(tmp_path):
     finally:
         tool("fusermount3", "-uzq", case.folder, check=False)
     assert (tmp_path / "recovered/4-unlocked/large.bin").read_bytes() == disks.FILES["large.bin"]
+
+
+def test_a_part_is_handed_over_and_extracted_against_the_seal(tmp_path, monkeypatch):
+    case = Case.sealed(tmp_path, disks.ext(tmp_path / "image.dd"))
+    monkeypatch.setenv("SEAL", case.seal)
+    follow("Hand over a part", 0, case)
+    name = "docs/deep/down/secret.bin"
+    assert (tmp_path / "received/0" / name).read_bytes() == disks.FILES[name]
+    assert not (tmp_path / "received/0/docs/letter.txt").exists()
