@@ -163,6 +163,7 @@ class Directory:
         self.disclosed = self._read_runs()
         self.bundles = bundles_of(head.layout, self.disclosed)
         self._offsets = self._read_offsets()
+        self._rising_offsets = np.sort(self._offsets)
         self._table = head.best(Part.TABLE)
         if sha256(self._table) != head.header.root or len(self._table) != self._table_bytes:
             raise head.lost(Part.TABLE)
@@ -194,6 +195,11 @@ class Directory:
 
     def record_at(self, bundle: int) -> int:
         return int(self._offsets[np.searchsorted(self._bundle_numbers, bundle)])
+
+    def room_at(self, offset: int) -> int:
+        """The bytes from the start of a record to that of the next, or to the end of the file."""
+        after = self._rising_offsets[np.searchsorted(self._rising_offsets, offset) + 1 :]
+        return int(after[:1].min(initial=self._head.file.size)) - offset
 
     def bundle_digest(self, bundle: int) -> bytes | None:
         stripe, within = divmod(bundle, self._layout.parameters.stripe_bundles)

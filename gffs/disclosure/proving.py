@@ -49,8 +49,9 @@ class RecordProver:
         length, map_crc, crc = HEAD.unpack(self._read(at, HEAD.size))
         packed = self._read(at + HEAD.size, min(length, 2 * len(sectors) + 64))
         map_ = Map.unpack(self._layout, sectors, packed) if zlib.crc32(packed) == map_crc else None
-        if map_ is None:
-            is_cut = at + HEAD.size + len(packed) > self._file.size
+        proof = HEAD.size + len(packed) + (map_.cells_bytes + map_.digests_bytes if map_ else 0)
+        if map_ is None or proof > self._directory.room_at(at) or self._is_hopeless(bundle, map_):
+            is_cut = at + proof > self._file.size
             state = np.where(disclosed, MISSING if is_cut else UNVERIFIABLE, WITHHELD)
             return ProvenRecord(sectors, state.astype(np.uint8), self._hasher.table(0))
         at += HEAD.size + len(packed)
@@ -65,6 +66,13 @@ class RecordProver:
         state[~map_.has_content] = MISSING
         state[~disclosed] = WITHHELD
         return ProvenRecord(sectors, state, digests, map_, data_at)
+
+    def _is_hopeless(self, bundle: int, map_: Map) -> bool:
+        """A few bytes can claim a whole bundle, so nothing is hashed that could not match."""
+        sealed_digest = self._directory.bundle_digest(bundle)
+        if map_.is_all_zeros and self._layout.is_whole(bundle):
+            return sealed_digest != self._hasher.zero_bundle_digest
+        return sealed_digest is None
 
     def _read(self, at: int, length: int) -> bytes:
         return read_zero_filled(self._file, at, length).ljust(length, b"\0")
