@@ -20,8 +20,8 @@ from gffs.view.view import View
 def _is_taken_for_its_image(evidence: Evidence) -> bool:
     """A disclosure may also be sealed like any other file, and is an image to that matrix."""
     with suppress(Error, ReadError):
-        source = evidence.source
-        if head_of(source) == frame.DISCLOSURE.magic:
+        source, sealed_size = evidence.source, evidence.matrix.layout.size
+        if source.size != sealed_size and head_of(source) == frame.DISCLOSURE.magic:
             with open_file(source.files[0]) as file:
                 return DisclosureHead(file).seal == evidence.matrix.seal
     return False
