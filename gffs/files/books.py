@@ -10,6 +10,8 @@ from gffs.files.worker.protocol import Book
 
 @dataclass
 class Books:
+    is_partial: bool = False
+    """They are those of a disclosure, which may lack the folder that lists a file."""
     unlisted: dict[int | None, list[tuple[str, Name]]] = field(default_factory=dict)
     """The files in use that no folder lists, by the folder that they name; None for orphans."""
     gaps: list[Problem] = field(default_factory=list)
@@ -24,7 +26,9 @@ class Books:
         kind, *values = row
         if kind == Book.UNLISTED:
             folder, (name, inode, key, is_internal, note) = values
-            notes = filter(None, ("no folder lists it", note))
+            notes = filter(
+                None, (f"no {'disclosed ' if self.is_partial else ''}folder lists it", note)
+            )
             found = str(name), Name(int(inode), int(key), note="; ".join(notes))
             if not is_internal:
                 self.unlisted.setdefault(folder, []).append(found)
@@ -32,8 +36,15 @@ class Books:
             self.doubts[int(values[0])] = str(values[1]), bool(values[2])
         elif kind == Book.FOLDERS and (problem := problem_of(values[0])):
             which = f"the folder {values[1]}" if values[1] else "its top folder"
-            more = f", and so are {values[2] - 1:,} more" if values[2] > 1 else ""
-            self.lost_names = f"{which} is incomplete ({problem.text}){more}"
+            more = (
+                f", {'nor' if problem.is_withheld else 'and so'} are {values[2] - 1:,} more"
+                if values[2] > 1
+                else ""
+            )
+            state = (
+                "not disclosed in full" if problem.is_withheld else f"incomplete ({problem.text})"
+            )
+            self.lost_names = f"{which} is {state}{more}"
         elif kind == Book.TOTAL:
             self.files, self.met_quarantine = int(values[0]), bool(values[1])
         elif problem := problem_of(values[0]):

@@ -41,7 +41,9 @@ class Catalog:
         self._view = view
         self.options = options
         feed = ViewFeed(view, hidden)
-        self._worker = Worker(view.size, feed, options, lambda: feed.lost_word)
+        self._worker = Worker(
+            view.size, feed, options, lambda: feed.lost_word, withheld=feed.withheld
+        )
         self._as_opened: dict[str, Volume] = {}
         self._books: dict[str, Books] = {}
         self._blank: set[str] = set()
@@ -99,7 +101,7 @@ class Catalog:
         return bool(volume.size) and is_blank(self._view, self.volume_placement(volume))
 
     def _balanced(self, volume: Volume) -> Books:
-        books, worker = Books(), self._worker
+        books, worker = Books(bool(self._view.withheld)), self._worker
         question = [Word.BOOKS, volume.identity]
         if problem := worker.ask(question, lambda row: books.take(row, worker.problem))[1]:
             text = f"it could not be searched for files that no folder lists: {problem.text}"

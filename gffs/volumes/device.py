@@ -1,7 +1,7 @@
 """The bytes of a disk or a volume as a parser gets them: proven, or not at all."""
 
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from gffs.intervals import Interval, Intervals
@@ -23,8 +23,16 @@ def require_proven(lost: list[Interval], start: int, stop: int) -> None:
 class BlockCache:
     """A disk that is fetched in blocks, of which the latest are kept."""
 
-    def __init__(self, fill: Fill, size: int, block: int, budget: int) -> None:
-        self._fill = fill
+    def __init__(
+        self,
+        fill: Fill,
+        size: int,
+        block: int,
+        budget: int,
+        on_flaw: Callable[[int, int], None] | None = None,
+    ) -> None:
+        """`on_flaw` gets the start and the stop of the unproven bytes that a read meets."""
+        self._fill, self._on_flaw = fill, on_flaw
         self._size = size
         self._block = block
         self._blocks: Lru[Salvaged] = Lru(budget)
@@ -49,6 +57,8 @@ class BlockCache:
             for first, end in flaws:
                 if (low := max(start + first, offset)) < (high := min(start + end, stop)):
                     lost.append((low - offset, high - offset))
+                    if self._on_flaw:
+                        self._on_flaw(low, high)
         self.flawed_reads += bool(lost)
         return b"".join(pieces), lost
 

@@ -16,8 +16,13 @@ class Unreadable(Exception):
 class Unproven(Unreadable):
     """Bytes that it needs are in quarantine. `sectors` says which."""
 
+    only_withheld_were_met = False
+    """Whoever feeds the readers sets this: what they have lately missed is no damage, but is left
+    out of a disclosure."""
+
     def __init__(self, sectors: str = "sectors that it needs") -> None:
-        super().__init__(f"{sectors} are quarantined")
+        self.is_withheld = Unproven.only_withheld_were_met
+        super().__init__(f"{sectors} are {'withheld' if self.is_withheld else 'quarantined'}")
         self.sectors = sectors
 
 

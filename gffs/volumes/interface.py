@@ -175,6 +175,10 @@ class FileSystem(Protocol):
     def whereabouts(self, entry: Entry) -> Whereabouts:
         return Whereabouts()
 
+    def logged(self) -> Intervals:
+        """The part of its journal that is read when it is opened, and may hold any file's data."""
+        return Intervals()
+
     def superseded(self, places: Intervals) -> Intervals:
         """Where the device beneath its `overlay` has earlier versions of these bytes."""
         return Intervals()

@@ -7,6 +7,7 @@ from itertools import chain
 from gffs.errors import InputError
 from gffs.files.catalog import Catalog
 from gffs.files.extraction.walk import Found, Walk
+from gffs.files.model import File
 from gffs.files.selection.model import Consequences, Mention
 from gffs.files.selection.plan import Plan
 from gffs.files.selection.recipient import Sight, missed, sights
@@ -41,8 +42,9 @@ class Aftermath:
         with self._reader(~self._disclosed) as catalog:
             found = list(self._walk(catalog))
             costs = list(self._costs(sights(catalog, found), damaged))
+            found += Walk(catalog, (), catalog.volumes.keys() - self._whole)
+            self._require_nothing_withheld(catalog, found)
             revelations.add_seen(found)
-            revelations.add_seen(Walk(catalog, (), catalog.volumes.keys() - self._whole))
         disclosed = self._disclosed.scaled(self._sector)
         revelations.add_records(plan.withholding.records, disclosed)
         on_the_way = {each.path for each in plan.chosen.on_the_way}
@@ -73,6 +75,18 @@ class Aftermath:
         if paths := self._plan.choice.paths:
             yield from Walk(catalog, paths)
         yield from Walk(catalog, (), self._walked | self._plan.trees)
+
+    def _require_nothing_withheld(self, catalog: Catalog, found: list[Found]) -> None:
+        asked = {each.path for each in self._plan.withheld.wanted}
+        files = {f.path: f.file for f in found if f.path in asked and isinstance(f.file, File)}
+        hidden = ~self._disclosed.scaled(self._sector)
+        for path, sight in sights(catalog, (f for f in found if f.path in files)).items():
+            file = files[path]
+            has_content = file.target or sight.sources or (file.unit and file.size)
+            if has_content and not (sight.problem or sight.touches(hidden)):
+                raise InputError(
+                    f"{path} cannot be withheld apart from what is chosen; withhold its folder"
+                )
 
     def _damaged(self) -> Iterator[tuple[str, str]]:
         for path, sight in self._chosen.items():

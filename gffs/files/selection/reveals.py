@@ -11,7 +11,8 @@ from gffs.files.selection.model import Mention
 from gffs.files.worker.protocol import Word
 from gffs.intervals import Interval, Intervals
 
-_NAME, _RECORD = "its name", "its record (such as its size, times or place)"
+_NAME, _RECORD = "its name", "its record"
+_JOURNAL = "sectors of its journal, which may hold parts of any file"
 
 
 class Revelations:
@@ -53,6 +54,8 @@ class Revelations:
                 continue
             try:
                 rows = self._catalog.rows(Word.OWNERS, volume.identity, list(disclosed))
+                if disclosed & Intervals.of(self._catalog.rows(Word.LOGGED, volume.identity)):
+                    self._parts[volume.name][_JOURNAL] = None
             except Failure as failure:
                 self.warnings.append(
                     f"what is revealed of volume {volume.name} is not known in full: {failure}"
@@ -67,7 +70,9 @@ class Revelations:
                 if in_records and path not in on_the_way:
                     self._add(path, _RECORD)
                 if in_contents and is_folder:
-                    self._add(path, "names or attributes that it holds, or remains of them")
+                    self._add(
+                        path, "the names in it, with any remains of deleted ones, or its attributes"
+                    )
                 elif in_contents:
                     part = "a part of its content, attributes or slack"
                     self._add(path, "all of its content" if is_within else part)

@@ -14,7 +14,7 @@ import numpy as np
 from gffs.files.worker.protocol import Book, problem_row
 from gffs.intervals import Intervals
 from gffs.text import counted, size_text
-from gffs.volumes.errors import Malformed, as_unreadable
+from gffs.volumes.errors import Malformed, Unproven, Unreadable, as_unreadable
 from gffs.volumes.footprints import MappedFileSystem, Role
 from gffs.volumes.interface import Entry, FileSystem, Unlisted, orphan_name
 
@@ -31,7 +31,7 @@ class Ledger:
         self._folders: dict[int, int] = {}
         """The number of each folder, by its inode."""
         self._listed: set[int] = set()
-        self._incomplete: list[tuple[list[Any] | None, str]] = []
+        self._incomplete: list[tuple[Unreadable, str]] = []
         self._shared = array("q")
         """The start and the stop of space that others may own too, such as a sector of records."""
         self._exclusive = array("q")
@@ -84,13 +84,14 @@ class Ledger:
                         if (below := self._account_for(child, folder)) is not None:
                             waiting.append((child, below))
             except Exception as error:
-                self._incomplete.append((problem_row(as_unreadable(error)), entry.name))
+                self._incomplete.append((as_unreadable(error), entry.name))
 
     def records(self) -> Iterator[list[Any]]:
         for _ in self._walk(self._system.root):
             pass
         if self._incomplete:
-            yield [Book.FOLDERS, *self._incomplete[0], len(self._incomplete)]
+            error, name = min(self._incomplete, key=lambda each: _is_withheld(each[0]))
+            yield [Book.FOLDERS, problem_row(error), name, len(self._incomplete)]
         in_tree, unlisted = set(self._folders), list[Unlisted]()
         try:
             for record in self._system.unlisted(self.seen, search_free_space=False):
@@ -161,6 +162,10 @@ class Ledger:
             yield _gap(f"its record of allocated space contradicts that of {which}")
         for inode, (why, may_have_other_bytes) in doubts.items():
             yield [Book.DOUBT, inode, why, may_have_other_bytes]
+
+
+def _is_withheld(error: Unreadable) -> bool:
+    return isinstance(error, Unproven) and error.is_withheld
 
 
 def _gap(why: str) -> list[Any]:

@@ -15,6 +15,7 @@ from gffs.errors import InputError, Shortage
 from gffs.files.model import Problem
 from gffs.files.worker.process import command, ending, start
 from gffs.files.worker.protocol import WITHHELD, Fault, Word, packed, unpacked
+from gffs.intervals import Interval, Intervals
 from gffs.volumes.extents import Fill
 from gffs.volumes.options import VolumeOptions
 
@@ -38,7 +39,10 @@ class Worker:
         options: VolumeOptions,
         lost_word: Callable[[], str] = lambda: "quarantined",
         patience: float = HANG_SECONDS,
+        withheld: Intervals | None = None,
     ) -> None:
+        """`withheld` are the bytes that a disclosure leaves out."""
+        self._withheld = withheld
         self._options, self._lost_word = options, lost_word
         self._size, self._feed, self._patience = size, feed, patience
         self._process: subprocess.Popen[bytes] | None = None
@@ -77,7 +81,7 @@ class Worker:
         if row is None:
             return None
         if row[0] == Fault.UNPROVEN:
-            word = self._lost_word()
+            word = WITHHELD if row[2] else self._lost_word()
             return Problem(f"{row[1]} are {word}", is_damage=True, is_withheld=word == WITHHELD)
         return Problem(str(row[1]), False, row[0] == Fault.NO_FILES, row[0] == Fault.LOCKED)
 
@@ -170,8 +174,16 @@ class Worker:
         except InputError as error:
             self._send(packed([(0, length)], bytes(length)))
             return error
-        self._send(packed(lost, data))
+        self._send(packed(self._marked(offset, lost), data))
         return None
+
+    def _marked(self, offset: int, lost: list[Interval]) -> list[Any]:
+        if not (lost and self._withheld):
+            return lost
+        places = Intervals.of(lost)
+        withheld = Intervals.of(self._withheld.within(offset, offset + int(places.stops[-1])))
+        withheld = withheld.scaled(1, -offset)
+        return sorted([*(places - withheld), *((*each, True) for each in withheld)])
 
     def _stop(self) -> None:
         process, self._process = self._process, None

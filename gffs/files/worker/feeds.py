@@ -17,7 +17,8 @@ class ViewFeed:
     def __init__(self, view: ProvenView, hidden: Intervals | None = None) -> None:
         self._view, self._sector = view, view.layout.parameters.sector_size
         self._unacquired = (view.evidence.matrix.unacquired or Intervals()).scaled(self._sector)
-        self._hidden = (hidden or Intervals()).scaled(self._sector)
+        self._hidden = (hidden or Intervals()).cut(0, view.layout.sectors).scaled(self._sector)
+        self.withheld = self._hidden | view.withheld.scaled(self._sector)
         self._met_quarantined = self._met_unacquired = self._met_withheld = False
 
     @property

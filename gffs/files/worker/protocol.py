@@ -46,12 +46,15 @@ class Word(StrEnum):
     a last one what a replayed journal has superseded of them all."""
     OWNERS = "owners"
     """A volume, and ranges of the image. A row tells of a name whose file has a share in them."""
+    LOGGED = "logged"
+    """A volume. The rows are the bytes of the image that hold its journal's records."""
     KEYS = "keys"
     """The lengths of the key files, which are the bytes, and what was derived from them so far. It
     gets no answer. Keys travel through the pipe alone."""
     DERIVED = "derived"
     """From the worker: a name, and as bytes what a later worker need not derive again."""
     READ = "read"
+    """The answer has the ranges that are unproven. A third value marks one as withheld."""
     PART = "part"
     DONE = "done"
     """With null, or with the `problem_row` of why the answer is not whole."""
@@ -82,9 +85,9 @@ class Book(StrEnum):
 
 
 def problem_row(error: Unreadable | None) -> list[Any] | None:
-    """Of `Unproven` it has the sectors alone: only the parent knows why they were refused."""
+    """Only the parent knows why sectors were refused, unless they are merely withheld."""
     if isinstance(error, Unproven):
-        return [Fault.UNPROVEN, error.sectors]
+        return [Fault.UNPROVEN, error.sectors, error.is_withheld]
     if isinstance(error, Locked):
         return [Fault.LOCKED, str(error)]
     kind = Fault.NO_FILES if isinstance(error, HoldsNoFiles) else Fault.OTHER

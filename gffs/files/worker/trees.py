@@ -28,7 +28,7 @@ class Trees:
         self._latest: tuple[object, Node] | None = None
 
     def volumes(self) -> Iterator[list[Any]]:
-        self._opened, is_whole = {}, True
+        self._opened, hiding = {}, list[Unproven]()
         numbers: dict[Decryption, int] = {}
         for opened in open_disk(self._disk, self._options):
             if (name := "-".join(opened.path)) in self._opened:
@@ -45,9 +45,11 @@ class Trees:
             yield [*about, problem_row(opened.problem), opened.caveats, new, used, is_encrypted]
             self._advance()  # sends a large row at once
             if isinstance(opened.problem, Unproven) and (opened.is_layer or not opened.kind):
-                is_whole = False  # what is lost may have been a table, or a list of volumes
-        if not is_whole:
-            raise Unproven("sectors that tell of its volumes")
+                hiding.append(opened.problem)  # it may have been a table, or a list of volumes
+        if hiding:
+            error = Unproven("sectors that tell of its volumes")
+            error.is_withheld = all(each.is_withheld for each in hiding)
+            raise error
 
     def _find(self, volume: str) -> Opened:
         if volume not in self._opened:  # this process has taken over from one that failed
@@ -88,6 +90,10 @@ class Trees:
     def owners(self, volume: str, places: list[Interval]) -> Iterator[Owner]:
         system, device = self._system(volume)
         return owners(system, device.depending_on(Intervals.of(places)), self._advance)
+
+    def logged(self, volume: str) -> Iterable[Interval]:
+        system, device = self._system(volume)
+        return device.all_sources(system.logged())
 
     def names(self, volume: str, folder: int, deleted: bool) -> Iterator[Entry]:
         system, _ = self._system(volume)

@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 from gffs.intervals import Intervals
 from gffs.volumes.checksums import crc32c, crc32c_without
 from gffs.volumes.device import Device
-from gffs.volumes.errors import Malformed, Unsupported
+from gffs.volumes.errors import Malformed, Unproven, Unsupported
 from gffs.volumes.extents import Extent, append_extent, locate
 from gffs.volumes.structs import StructLayout
 
@@ -129,7 +129,11 @@ class Journal:
         for number, copy in sorted(latest.items()):
             if (start := number * block) + block > self._volume.size:
                 raise Malformed(f"the journal has block {number:,}, past the end of the volume")
-            self._check(number, copy)
+            try:
+                self._check(number, copy)
+            except Unproven as error:
+                if not error.is_withheld:  # or else only the reads of that block fail
+                    raise
             escaped = len(_MAGIC) if copy.is_escaped else 0
             pieces.append((done, done, start - done))
             pieces += _through(self._log, start, 0, escaped)  # its superblock has the magic number

@@ -25,7 +25,7 @@ def open_ext(device: Device, options: VolumeOptions) -> Ext:
         with parsing():
             journal = _pending_journal(system, device)
             if journal and options.replay_journal:
-                system = Ext(journal.replayed(), journal)
+                system = Ext(journal.replayed(), (journal, system))
     except Unreadable as error:
         text = (
             "its journal may have changes that --replay-journal cannot apply, so files may be "

@@ -51,7 +51,8 @@ class Ext(MappedFileSystem):
 
     root = Entry("", ROOT_INO, ROOT_INO)
 
-    def __init__(self, device: Device, replayed: Journal | None = None) -> None:
+    def __init__(self, device: Device, replayed: "tuple[Journal, Ext] | None" = None) -> None:
+        """`replayed` has the journal that led to this `device`, and the file system before it."""
         self._device, self._replayed = device, replayed
         self.superblock = sb = superblock.read_superblock(device)
         self._groups = BlockGroups(device, sb)
@@ -211,10 +212,30 @@ class Ext(MappedFileSystem):
         has_attributes = has_attributes_in_inode(record) and any(raw[record.extra_end + 4 :])
         if is_fast_link or inode.i_flags & INLINE_DATA_FL or has_attributes:
             contents.append((at, at + len(raw)))
+        if self._replayed:
+            contents += self._contents_before_replay(record)
         return Whereabouts(contents)
 
+    def _contents_before_replay(self, record: Record) -> Iterator[Interval]:
+        assert self._replayed
+        with suppress(Unreadable):
+            earlier, number = self._replayed[1], record.number
+            if earlier._inodes.read(number).inode.i_generation == record.inode.i_generation:
+                entry = Entry("", number, number)
+                yield from earlier.whereabouts(entry).contents
+                for each in earlier.footprint(entry, None).allocations:
+                    if each.role in (Role.CONTENT, Role.DIRECTORY):
+                        yield from ((at, at + length) for _, at, length in each.extents)
+
+    def logged(self) -> Intervals:
+        if not self.superblock.s_journal_inum:
+            return Intervals()
+        content = self.journal()
+        log = Device(self._device, content.extents(), content.size)
+        return Intervals.of(log.sources(self._block, log.size))
+
     def superseded(self, places: Intervals) -> Intervals:
-        return self._replayed.versions_of(places) if self._replayed else Intervals()
+        return self._replayed[0].versions_of(places) if self._replayed else Intervals()
 
     def _values_in_inodes(self, record: Record) -> Iterator[Interval]:
         for stream in self._contents.attributes(record)[0].values():

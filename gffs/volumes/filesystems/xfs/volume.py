@@ -87,10 +87,16 @@ class Xfs(FileSystem):
     def structures(self) -> Iterator[Structure]:
         sb = self._sb
         places = [(at, at + 4 * sb.sb_sectsize) for at in self._group_starts()]
+        yield Structure(
+            "log and group headers", Intervals.of(places) | self.logged(), is_vital=False
+        )
+
+    def logged(self) -> Intervals:
+        sb = self._sb
         with suppress(Unreadable):  # the log is on another device, or a caveat tells its fault
             log = self._blocks.place(sb.sb_logstart, sb.sb_logblocks)
-            places.append((log, log + sb.sb_logblocks * sb.sb_blocksize))
-        yield Structure("log and group headers", Intervals.of(places), is_vital=False)
+            return Intervals([log], [log + sb.sb_logblocks * sb.sb_blocksize])
+        return Intervals()
 
     def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
         groups = (Group(self._blocks, ag) for ag in range(len(self._group_starts())))
