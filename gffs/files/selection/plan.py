@@ -153,6 +153,12 @@ class Plan:
                 yield f"{obstacle_text(found)}, so it may hold a path that is to be withheld"
         if withheld.wanted and self.whole:
             yield _OTHER_FORMS
+        for path in self.withholding.versions:
+            if self.is_whole(path.partition("/")[0]):
+                yield (
+                    f"{path} may be another version of a withheld path, and is not withheld; to "
+                    "withhold it, name it too (one in a shadow copy with --shadow-copies)"
+                )
         for path, sight in self.sights.items():
             if sight.problem and not sight.problem.is_damage and path not in self.withholding.names:
                 yield f"{path} is not disclosed in full, since {sight.problem.text}"

@@ -9,7 +9,7 @@ from gffs.files.catalog import ORPHANAGE, Catalog
 from gffs.files.extraction.walk import Found
 from gffs.files.model import Failure, File, Problem, Volume
 from gffs.files.selection.model import Mention
-from gffs.files.selection.search import Search, volume_of
+from gffs.files.selection.search import Search, lies_in, search, volume_of
 from gffs.files.worker.protocol import Word
 from gffs.intervals import Interval, Intervals
 from gffs.view.base import ProvenView
@@ -32,6 +32,8 @@ class Withholding:
         """Each path that is withheld, and why."""
         self.records: dict[str, list[Interval]] = {}
         """Where those files have records that hold nothing of their content, and so may stay."""
+        self.versions: list[str] = []
+        """The same paths in shadow copies and in other trees of a disc, if they stay."""
         self._inodes: dict[tuple[str, int], str] = {}
         for name in found.volumes:
             files = [each for each in found.wanted if volume_of(each) == name]
@@ -44,7 +46,7 @@ class Withholding:
         self.places = Intervals.of(self._places)
         """In bytes of the image."""
         if self.names:
-            self._add_other_names()
+            self._add_other_names(found.named)
 
     def _require_complete(self, volume: Volume, files: list[Found]) -> None:
         why = volume.problem_text
@@ -72,7 +74,7 @@ class Withholding:
             self._inodes.setdefault((volume.identity, file.name.inode), path)
             self.names[path] = "as asked" if file.folder is None else "with all that it holds"
 
-    def _add_other_names(self) -> None:
+    def _add_other_names(self, named: list[Found]) -> None:
         """Hard links, clones, and the same file in another tree or in a shadow copy."""
         options = replace(self._catalog.options, shadow_copies=True)
         places = list(self.places | Intervals.of(p for each in self.records.values() for p in each))
@@ -80,6 +82,14 @@ class Withholding:
             for volume in catalog.volumes.values():
                 if volume.root and not volume.is_encrypted:
                     self.names = dict(self._names_in(catalog, volume, places)) | self.names
+            same_paths = [
+                name + each.path.removeprefix(volume_of(each))
+                for each in named
+                for name in catalog.volumes
+                if name != volume_of(each) and lies_in(name, volume_of(each))
+            ]
+            found = search(catalog, same_paths).named
+            self.versions = [each.path for each in found if each.path not in self.names]
 
     def _names_in(
         self, catalog: Catalog, volume: Volume, places: list[Interval]
