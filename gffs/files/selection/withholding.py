@@ -1,7 +1,7 @@
 """All the bytes of the files that are withheld, and all the names that these have."""
 
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
 
 from gffs.errors import InputError
@@ -76,9 +76,8 @@ class Withholding:
 
     def _add_other_names(self, named: list[Found]) -> None:
         """Hard links, clones, and the same file in another tree or in a shadow copy."""
-        options = replace(self._catalog.options, shadow_copies=True)
         places = list(self.places | Intervals.of(p for each in self.records.values() for p in each))
-        with closing(Catalog(self._view, options)) as catalog:
+        with self._with_shadow_copies() as catalog:
             for volume in catalog.volumes.values():
                 if volume.root and not volume.is_encrypted:
                     self.names = dict(self._names_in(catalog, volume, places)) | self.names
@@ -90,6 +89,13 @@ class Withholding:
             ]
             found = search(catalog, same_paths).named
             self.versions = [each.path for each in found if each.path not in self.names]
+
+    def _with_shadow_copies(self) -> AbstractContextManager[Catalog]:
+        """A volume that has any says so in a remark."""
+        catalog = self._catalog
+        if catalog.options.shadow_copies or not any(v.remarks for v in catalog.volumes.values()):
+            return nullcontext(catalog)
+        return closing(Catalog(self._view, replace(catalog.options, shadow_copies=True)))
 
     def _names_in(
         self, catalog: Catalog, volume: Volume, places: list[Interval]

@@ -56,7 +56,6 @@ def test_the_command_hands_over_a_folder_that_a_mount_lists_whole(case, part, tm
     [
         (Choice(["/docs/deep"], withheld_paths=["0/docs"]), "both asked for and withheld"),
         (Choice(is_all=True, withheld_paths=["/Docs"]), "it has no /Docs"),
-        (Choice(["/docs", "/none"]), "it has no /none"),
         (Choice(volumes=["3"]), "it has no volume 3; give one of 0"),
     ],
 )

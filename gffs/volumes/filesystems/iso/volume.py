@@ -221,9 +221,11 @@ class Iso9660(MappedFileSystem):
         if kind is not _Kind.RECORD or at == tree.root.at:
             return Whereabouts()
         record, areas = tree.record(at), list[Interval]()
+        trees = self._trees if record.is_directory else ()
+        tables = [place for each in trees for place in each.path_table_places()]  # they name it
         if not tree.rock_ridge(record, areas).keys() & {b"SL", b"AL"}:  # a target, or attributes
-            return Whereabouts()
-        return Whereabouts([(at, at + record.length), *areas])
+            return Whereabouts(records=tables)
+        return Whereabouts([(at, at + record.length), *areas], tables)
 
     def unlisted(self, seen: Set[int], search_free_space: bool) -> Iterator[Unlisted]:
         """What only another hierarchy or a path table leads to."""
