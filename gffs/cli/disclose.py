@@ -150,7 +150,8 @@ def command(
     """Hand over a part of an image, with its proof against the seal.
 
     The recipient needs only FILE and the seal: verify, info, mount and extract take it in place of
-    image and matrix. MATRIX defaults to IMAGE.gffs. Exits 1 if a chosen sector is in quarantine.
+    image and matrix. MATRIX defaults to IMAGE.gffs. Exits 1 if a chosen sector is in quarantine,
+    or a chosen file cannot be read.
     """
     if is_disclosure(image, matrix):
         raise InputError(f"{image}: it is a disclosure already; disclose from the image itself")
@@ -176,7 +177,11 @@ def command(
             )
         if view.evidence.matrix.damaged:
             warnings.append(f"{view.evidence.matrix.file.name} is damaged; see `gffs verify`")
+        for loss in view.evidence.matrix.losses():
+            warnings.append(
+                f"the recipient will find the disclosure damaged as the matrix is: {loss}"
+            )
         for each in warnings:
             warn(each)
         _show(format_, view, out, written, replace(told, warnings=warnings))
-    return bool(written.lost)
+    return bool(written.lost or told.damaged)

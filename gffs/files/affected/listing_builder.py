@@ -34,7 +34,7 @@ class ListingBuilder:
         self._reasons: list[str] = []
         if report.unchecked:
             self._reasons.append(
-                f"Only {report.checked:,} of {report.sectors:,} sectors have been checked so far."
+                f"Only {report.checked:,} of {report.disclosed:,} sectors have been checked so far."
             )
 
     def take(self, message: Message, values: list[Any]) -> None:

@@ -90,7 +90,9 @@ class Aftermath:
 
     def _damaged(self) -> Iterator[tuple[str, str]]:
         for path, sight in self._chosen.items():
-            if sight.problem and sight.problem.is_damage and self._is_chosen(path):
+            # Of a whole volume, even a file that gffs cannot read has all its sectors disclosed.
+            is_left_out = not self._plan.is_whole(path.partition("/")[0])
+            if sight.problem and (sight.problem.is_damage or is_left_out) and self._is_chosen(path):
                 yield path, sight.problem.text
         if self._lost:
             with self._reader(self._lost) as catalog:

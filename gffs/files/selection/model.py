@@ -44,6 +44,7 @@ class Consequences:
     reveals: Sequence[Mention] = ()
     """What the disclosed sectors show of files that were not chosen, or are withheld."""
     damaged: Sequence[Mention] = ()
-    """Chosen files that the recipient does not get whole because of quarantine."""
+    """Chosen files that the recipient does not get whole because of quarantine, or because gffs
+    cannot read them."""
     warnings: Sequence[str] = ()
     """Sentences, such as why one of these lists may be incomplete."""

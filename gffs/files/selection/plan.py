@@ -159,9 +159,6 @@ class Plan:
                     f"{path} may be another version of a withheld path, and is not withheld; to "
                     "withhold it, name it too (one in a shadow copy with --shadow-copies)"
                 )
-        for path, sight in self.sights.items():
-            if sight.problem and not sight.problem.is_damage and path not in self.withholding.names:
-                yield f"{path} is not disclosed in full, since {sight.problem.text}"
         for name in chosen:
             volume = catalog.volumes[name]
             doubts = catalog.books(volume.identity).doubts
