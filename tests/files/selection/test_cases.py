@@ -99,7 +99,7 @@ def test_a_file_that_no_folder_lists_reaches_the_recipient(tmp_path, part):
 
 def test_a_file_whose_pointer_has_gone_astray_is_left_out(tmp_path, part):
     told = disclose(ext2(tmp_path, "sif docs/letter.txt block[0] 9000"), part, Choice(["/docs"]))
-    assert [each.path for each in told.damaged] == ["0/docs/letter.txt"]
+    assert [each.path for each in told.consequences.damaged] == ["0/docs/letter.txt"]
     assert extracted(tmp_path / "got", part)[1]["0/docs/letter.txt"]["status"] == "withheld"
 
 
