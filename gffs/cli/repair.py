@@ -1,8 +1,10 @@
 from contextlib import ExitStack
+from dataclasses import replace
 
 import click
 
 from gffs.cli import console, options
+from gffs.cli.e01_rows import e01_rows
 from gffs.cli.reporting import rendered
 from gffs.custody.trust import Trust
 from gffs.heal.choice import HealerChoice
@@ -12,6 +14,14 @@ from gffs.proof.image.evidence import Evidence
 from gffs.proof.report import Report
 from gffs.sources.locations import shown
 from gffs.text import counted, printable
+
+
+def _named_healers(healing: HealerChoice, report: Report) -> list[tuple[str, str]]:
+    """The matrix alone is always one."""
+    named = [] if healing.parity is None else [("parity", healing.parity)]
+    named += [("replica", each) for each in healing.replicas]
+    named += [("share", each) for each in healing.shares]
+    return [("matrix", report.matrix), *((kind, shown(file)) for kind, file in named)]
 
 
 def _outcome(report: Report, output: str) -> str:
@@ -26,7 +36,9 @@ def _outcome(report: Report, output: str) -> str:
 @click.argument("image")
 @options.deferred("matrix", "MATRIX")
 @options.heal(always=True)
-@options.output("NEW_IMAGE", "Where the healed image goes, as a sparse raw file.", required=False)
+@options.output(
+    "NEW_IMAGE", "Where the healed image goes: NAME.E01, or a sparse raw file.", required=False
+)
 @click.option("--matrix", "new_matrix", metavar="NEW_MATRIX", help="Where the sound matrix goes.")
 @options.inside
 @options.trust
@@ -65,7 +77,14 @@ def command(
         report = repair(
             evidence, healers, files, Targets(output, new_matrix, force), jobs, progress
         )
+    report = replace(report, healers=_named_healers(healing, report))
     console.emit(rendered(format_, report), format_ == "text")
+    if format_ == "text":
+        console.emit(["\n"])
+        console.show(format_, {}, "Healers:", report.healers)
+    if format_ == "text" and report.e01:
+        console.emit(["\n"])
+        console.show(format_, {}, "Output:", e01_rows(report.e01, not report.quarantined))
     if format_ == "text" and new_matrix is not None:
         console.emit([f"\n{printable(shown(new_matrix))} is the sound matrix.\n"])
     if format_ == "text" and output is not None:

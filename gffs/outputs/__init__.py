@@ -3,6 +3,7 @@
 import os
 import stat
 from collections.abc import Iterable, Sequence
+from typing import Protocol
 
 from gffs.errors import InputError
 from gffs.outputs.inputs import refuse_hiding, refuse_input, require_distinct
@@ -14,6 +15,7 @@ from gffs.sources.urls import is_web, local_path
 
 __all__ = [
     "Output",
+    "Pending",
     "check_target",
     "commit_all",
     "create",
@@ -22,6 +24,16 @@ __all__ = [
     "require_distinct",
     "require_room_for_all",
 ]
+
+
+class Pending(Protocol):
+    """A file, or a set of files, that is written and has no name yet."""
+
+    def sync(self) -> None: ...
+
+    def publish(self) -> None: ...
+
+    def withdraw(self) -> None: ...
 
 
 def check_target(target: str, inputs: Iterable[str], force: bool) -> None:
@@ -61,17 +73,17 @@ def create(
     return out
 
 
-def require_room_for_all(outputs: Sequence[Output]) -> None:
+def require_room_for_all(outputs: Sequence[Pending]) -> None:
     """Outputs on one file system share its room."""
     needed: dict[int, int] = {}
     for output in outputs:
-        if output.reserved:
+        if isinstance(output, Output) and output.reserved:
             device = os.fstat(output.fileno()).st_dev
             needed[device] = needed.get(device, 0) + output.reserved
             require_room(output.name, output.fileno(), needed[device])
 
 
-def commit_all(outputs: Sequence[Output]) -> None:
+def commit_all(outputs: Sequence[Pending]) -> None:
     """Names all of the outputs or none."""
     for output in outputs:
         output.sync()

@@ -114,21 +114,40 @@ class Output:
             self._file.seek(self.size)
 
     def sync(self) -> None:
+        if self._file.closed:  # it was set aside
+            return
         with self._reporting():
             self._file.flush()
             if os.fstat(self.fileno()).st_size < self.size:  # it ends in a hole
                 self._file.truncate(self.size)
             os.fsync(self._file.fileno())
 
-    def publish(self) -> None:
+    def set_aside(self) -> None:
+        """Gives up the descriptor of a complete file, which waits under a hidden name."""
+        self.sync()
         with self._reporting():
+            self._name_draft()
+            self._file.close()
+
+    def _name_draft(self) -> None:
+        if self._unnamed:
             folder = os.open(self._folder, os.O_PATH)
-            try:
-                if self._unnamed:  # a dir_fd is what makes Python follow the link in /proc
-                    unnamed = f"/proc/self/fd/{self._file.fileno()}"
-                    os.link(unnamed, os.path.basename(self._draft), dst_dir_fd=folder)
+            try:  # a dir_fd is what makes Python follow the link in /proc
+                unnamed = f"/proc/self/fd/{self._file.fileno()}"
+                os.link(unnamed, os.path.basename(self._draft), dst_dir_fd=folder)
             finally:
                 os.close(folder)
+            self._unnamed = False
+
+    def has_its_name(self) -> bool:
+        """Asks the folder, since an interrupt may have cut `publish` short at any point."""
+        if self._unnamed or not os.path.lexists(self._target):
+            return False
+        return not os.path.lexists(self._draft) or os.path.samefile(self._draft, self._target)
+
+    def publish(self) -> None:
+        with self._reporting():
+            self._name_draft()
             self._rename()
         with suppress(OSError):  # not every file system can sync a folder
             folder = os.open(self._folder, os.O_RDONLY)

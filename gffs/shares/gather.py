@@ -2,17 +2,19 @@
 
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from gffs import outputs
+from gffs.codes.shiftxor import Bytes
 from gffs.custody import signatures
 from gffs.custody.trust import VOUCHER_SUFFIXES, Standing, Trust
 from gffs.errors import InputError, TrustError, cause
+from gffs.intervals import Intervals
 from gffs.matrix.file import Matrix
 from gffs.parallel import Progress
 from gffs.proof.healers import Copy, Healers
@@ -26,7 +28,11 @@ from gffs.sources.local.raw import RawSource
 from gffs.sources.locations import beside
 from gffs.sources.source import Source
 from gffs.sources.urls import is_url
+from gffs.view.new_image import create_image
 from gffs.view.view import View
+
+if TYPE_CHECKING:
+    from gffs.view.new_e01 import WrittenE01
 
 _PIECE = 1 << 20
 
@@ -35,6 +41,7 @@ _PIECE = 1 << 20
 class Gathered:
     report: Report
     damaged_shares: dict[str, int]
+    e01: "WrittenE01 | None" = None
 
 
 def _spooled(reading: Reading, where: range, target: str) -> Source:
@@ -113,14 +120,16 @@ def _best_head(shares: ShareSet, trust: Trust, target: str, stack: ExitStack) ->
     return flawed
 
 
-def _write_image(view: View, out: outputs.Output, progress: Progress) -> bool:
-    """Stops at any quarantine, even one that passes: its sectors were streamed as zeros."""
+def _proven_pieces(
+    view: View, shares: ShareSet, head: _Head, progress: Progress
+) -> Generator[Bytes, None, None]:
+    """Raises at any quarantine, even one that passes: its sectors were streamed as zeros."""
     with closing(view.stream(progress)) as pieces:
         for piece in pieces:
             if piece.quarantined:
-                return False
-            out.write_sparse(piece.data)
-    return True
+                altered = head.reading.altered("an image that fails its matrix")
+                raise InputError(shares.loss) if shares.loss else altered
+            yield piece.data
 
 
 def _disputed_codewords(shares: ShareSet, head: _Head, report: Report) -> list[int]:
@@ -159,17 +168,20 @@ def gather(
 ) -> Gathered:
     with ExitStack() as stack:
         shares = stack.enter_context(closing(ShareSet(locations)))
+        inputs, other_targets = [*locations, *trust.files], []
 
-        def create(name: str, size: int, sparse: bool = False) -> outputs.Output:
-            inputs = [*locations, *trust.files]
-            return stack.enter_context(outputs.create(name, inputs, force, size, sparse=sparse))
+        def create(name: str, size: int) -> outputs.Output:
+            return stack.enter_context(outputs.create(name, inputs, force, size))
 
         if matrix_target is not None:
             vouchers = [beside(matrix_target, suffix) for suffix in VOUCHER_SUFFIXES]
-            outputs.require_distinct([target, matrix_target, *vouchers])
-        out, extras = create(target, shares.header.image_bytes, sparse=True), []
+            other_targets = [matrix_target, *vouchers]
+            outputs.require_distinct([target, *other_targets])
+        outputs.create(target, inputs, force, 0).close()  # fails before the matrix is spooled
         head = _best_head(shares, trust, target, stack)
-        out.reserve(head.matrix.layout.size, head.matrix.data_bytes)
+        first, *others = (reading.image() for reading in readings(shares))
+        evidence = Evidence(first, head.matrix, "", head.standing)
+        image, extras = create_image(target, evidence, inputs, other_targets, force, stack), []
         if matrix_target is not None:
             file = head.matrix.file
             extras.append(create(matrix_target, file.size))
@@ -179,18 +191,17 @@ def gather(
                 if content:
                     extras.append(create(name, len(content)))
                     extras[-1].write(content)
-        first, *others = (reading.image() for reading in readings(shares))
-        evidence = Evidence(first, head.matrix, "", head.standing)
         view = stack.enter_context(View(evidence, jobs, Healers([Copy(each) for each in others])))
-        if not _write_image(view, out, progress):
-            altered = head.reading.altered("an image that fails its matrix")
-            raise InputError(shares.loss) if shares.loss else altered
+        with closing(_proven_pieces(view, shares, head, progress)) as pieces:
+            image.write(pieces, jobs)
+        e01 = image.finish(Intervals())
         report = view.report()
         disputed = _disputed_codewords(shares, head, report)
         for codeword in range(shares.header.codewords) if check_all else disputed:
             _check_codeword(shares, head, view, codeword)
-        outputs.commit_all([*extras, out])
+        outputs.commit_all([*extras, image.files])
         return Gathered(
             replace(report, healed=Runs.of(), explained=(), read_from=None, read_until=None),
             shares.damaged,
+            e01,
         )

@@ -1,20 +1,27 @@
 """One segment of an Ex01. Each is opened alone, so libewf cannot reject the whole set."""
 
 import struct
+import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from gffs.lru import Lru
+from gffs.sources.case_details import CaseDetails
+from gffs.sources.ewf.case_text import parse_case_text
 from gffs.sources.ewf.chunks import ChunkOffsets
 from gffs.sources.ewf.libewf import Media, Rejected
 from gffs.sources.ewf.sections import closing_kind, passes_adler32
-from gffs.sources.ewf.segment import Geometry, MediaInfo
+from gffs.sources.ewf.segment import Geometry, MediaInfo, MediaKind
 from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Slice, Source
 
 _DESCRIPTOR = struct.Struct("<I4xQQ40x")
 _ERROR_TABLE = 5
 _SECTOR_TABLE = 4
+_IS_IMAGE = 1
 _ERROR_HEADER = 32
+_FILE_HEADER = 32
+_MAX_TEXT_BYTES = 1 << 16
 _MAX_TABLE_BYTES = 16 << 20
 
 
@@ -45,9 +52,12 @@ class Ex01Segment:
             self._run = Slice(media, start, media.present_end() - start, file.name)
             geometry = Geometry(media.size, media.chunk_size, media.media_sector)
             info.geometry = info.geometry or geometry
+            info.kind = info.kind or MediaKind(media.media_type, media.media_flags | _IS_IMAGE)
             info.digests |= media.stored_digests
             info.read_errors += _read_errors(file)
             break
+        if not info.case_details:
+            info.case_texts["case data"] = _case_details(file)
         if not self.closing:
             on_flaw("this segment is cut short")
         elif self.media is None:
@@ -63,6 +73,21 @@ class Ex01Segment:
 
     def check(self) -> None:
         return
+
+
+def _case_details(file: Source) -> CaseDetails:
+    """From the first two sections, device information and case data. pyewf omits the former."""
+    details, rest = CaseDetails(), read_zero_filled(file, _FILE_HEADER, _MAX_TEXT_BYTES)
+    with suppress(zlib.error):
+        for _ in range(2):
+            inflater = zlib.decompressobj()
+            text = inflater.decompress(rest, _MAX_TABLE_BYTES)
+            if not inflater.eof:
+                break
+            details = details.completed_by(parse_case_text(text))
+            padding = (len(inflater.unused_data) - len(rest)) % 16
+            rest = inflater.unused_data[padding + _DESCRIPTOR.size :]
+    return details
 
 
 def _read_errors(file: Source) -> Iterator[range]:

@@ -93,6 +93,7 @@ class Media(Source):
             self.size = handle.get_media_size()
             self.chunk_size = int(handle.get_chunk_size())
             self.media_sector = int(handle.get_bytes_per_sector())
+            self.media_type, self.media_flags = handle.get_media_type(), handle.get_media_flags()
             stored = handle.get_hash_values()
         except (OSError, ValueError) as error:
             require_spare_memory(name)

@@ -4,10 +4,12 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 
 from gffs.lru import Lru
+from gffs.sources.case_details import CaseDetails
+from gffs.sources.ewf.case_text import parse_case_text
 from gffs.sources.ewf.chunks import ChunkOffsets, ChunkRun, Table, carve, first_chunk
 from gffs.sources.ewf.sections import (
     CLOSING,
@@ -27,7 +29,11 @@ _TEXTS = {"header": "case text", "header2": "case text", "xheader": "case text"}
 _TEXTS |= {"xhash": "stored hash"}
 _HASHES = {"hash": {"md5": (0, 16)}, "digest": {"md5": (0, 16), "sha1": (16, 36)}}
 _ERROR_HEADER = 520
+_SESSION_HEADER = 36
+_SMART_VOLUME = 94
 _SHORTEST_CHUNK = 8
+
+MAX_READ_ERRORS = (_MAX_BODY_BYTES - _ERROR_HEADER - 4) // 8
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,17 @@ class Geometry:
     sector: int = 512
 
 
+@dataclass(frozen=True)
+class MediaKind:
+    """In the codes of the volume section. The default is the image of a whole fixed disk."""
+
+    media_type: int = 1
+    media_flags: int = 3
+    error_granularity: int = 0
+    sessions: bytes = b""
+    """The body of the session section of an optical disc."""
+
+
 @dataclass
 class MediaInfo:
     """The metadata of the media, collected from all segments."""
@@ -47,6 +64,17 @@ class MediaInfo:
     digests: dict[str, str] = field(default_factory=dict)
     read_errors: list[range] = field(default_factory=list)
     """The sectors that the imager could not read."""
+    kind: MediaKind | None = None
+    case_texts: dict[str, CaseDetails] = field(default_factory=dict)
+    """By the kind of section, from the first sound one."""
+
+    @property
+    def case_details(self) -> CaseDetails:
+        """A header comes last, since it has neither Unicode nor a time zone."""
+        kinds = sorted(self.case_texts, key=lambda kind: (kind == "header", kind))
+        return reduce(
+            CaseDetails.completed_by, map(self.case_texts.__getitem__, kinds), CaseDetails()
+        )
 
 
 class Segment:
@@ -73,12 +101,17 @@ class Segment:
                 self._parse_section(section.kind, section)
 
     def _parse_section(self, kind: str, section: Section) -> None:
-        if kind not in ("volume", "disk", "data", "error2", *_HASHES, *_TEXTS):
+        if kind not in ("volume", "disk", "data", "error2", "session", *_HASHES, *_TEXTS):
             return
         body = read_zero_filled(self.file, section.body.start, len(section.body))
         if kind in _TEXTS:
-            if not _inflates(body):
+            if (text := _inflated(body)) is None:
                 self._flaw(f"its {_TEXTS[kind]} is damaged")
+            elif kind != "xhash":
+                self._info.case_texts.setdefault(kind, parse_case_text(text))
+        elif kind == "session":
+            if passes_adler32(body[:_SESSION_HEADER]) and passes_adler32(body[_SESSION_HEADER:]):
+                self._info.kind = replace(self._info.kind or MediaKind(), sessions=body)
         elif kind == "error2":
             self._parse_read_errors(body)
         elif kind in _HASHES and not passes_adler32(body):
@@ -88,6 +121,8 @@ class Segment:
             self._info.digests |= {name: each.hex() for name, each in values.items() if any(each)}
         elif geometry := _geometry(body):
             self._info.geometry = self._info.geometry or geometry
+            if len(body) > _SMART_VOLUME and not self._info.kind:
+                self._info.kind = MediaKind(*struct.unpack_from("<B35xB19xI", body))
         else:
             self._flaw("its description of the media is damaged")
 
@@ -195,17 +230,19 @@ class Segment:
             self._read_table(table, data)
 
 
-def _inflates(body: bytes) -> bool:
+def _inflated(body: bytes) -> bytes | None:
     with suppress(zlib.error):
         inflater = zlib.decompressobj()
-        inflater.decompress(body, _MAX_BODY_BYTES)
-        return inflater.eof
-    return False
+        text = inflater.decompress(body, _MAX_BODY_BYTES)
+        return text if inflater.eof else None
+    return None
 
 
 def _geometry(body: bytes) -> Geometry | None:
     if len(body) < 28 or not passes_adler32(body):
         return None
-    per_chunk, sector, sectors = struct.unpack_from("<8xIIQ" if len(body) > 94 else "<8xIII", body)
+    per_chunk, sector, sectors = struct.unpack_from(
+        "<8xIIQ" if len(body) > _SMART_VOLUME else "<8xIII", body
+    )
     is_sane = 0 < per_chunk * sector <= _MAX_CHUNK and sectors * sector < 1 << 62
     return Geometry(sectors * sector, per_chunk * sector, sector) if is_sane else None

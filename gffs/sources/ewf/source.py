@@ -18,7 +18,7 @@ from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Cells, Flaws, Original, Segments, Source
 from gffs.text import counted
 
-_USUAL_CHUNK = 32 << 10
+USUAL_CHUNK = 32 << 10
 
 
 class _Fragment(ExtentMap):
@@ -80,7 +80,7 @@ class EwfSource(ExtentMap):
             names = {1: location}
         self._location = location
         self.flaws = Flaws()
-        self._info = info = MediaInfo()
+        self.info = info = MediaInfo()
         parts = {
             n: open_file(name, keep_open=False, uncached=uncached) for n, name in names.items()
         }
@@ -95,7 +95,7 @@ class EwfSource(ExtentMap):
         self.stored_digests = info.digests
         guesses = (each.guess_chunk_size() for each in self._segments.values())
         self._chunk = (
-            info.geometry.chunk if info.geometry else next(filter(None, guesses), _USUAL_CHUNK)
+            info.geometry.chunk if info.geometry else next(filter(None, guesses), USUAL_CHUNK)
         )
         self._lengths: Counter[int] = Counter()
         self._fragments = list(self._find_fragments())
@@ -108,6 +108,16 @@ class EwfSource(ExtentMap):
             ends = [min(end, self.size) for end in accumulate(self._lengths.values(), initial=0)]
             self.segments = Segments.of(1, (end - start for start, end in pairwise(ends)))
 
+    @property
+    def full_segment_size(self) -> int | None:
+        """The size of the largest file that ends as it should and that another one follows."""
+        sizes = (each.file.size for each in self._segments.values() if each.closing == "next")
+        return max(sizes, default=None)
+
+    @property
+    def is_one_segment(self) -> bool:
+        return list(self._segments) == [1] and self._segments[1].closing == "done"
+
     def _opened(self, parts: dict[int, Source]) -> dict[int, Segment | Ex01Segment]:
         is_ex01 = any(read_zero_filled(part, 0, 8) == EX01 for part in islice(parts.values(), 3))
         segments: dict[int, Segment | Ex01Segment] = {}
@@ -115,10 +125,10 @@ class EwfSource(ExtentMap):
         for number, part in parts.items():
             on_flaw = partial(self.flaws.add, part.name)
             if is_ex01:
-                segments[number] = opened = Ex01Segment(part, self._info, on_flaw, first)
+                segments[number] = opened = Ex01Segment(part, self.info, on_flaw, first)
                 first = first or opened
             else:
-                segments[number] = Segment(part, self._info, on_flaw)
+                segments[number] = Segment(part, self.info, on_flaw)
         return segments
 
     def _find_fragments(self) -> Iterator[_Fragment]:
@@ -156,7 +166,7 @@ class EwfSource(ExtentMap):
                 )
 
     def fit(self, original: Original) -> None:
-        if not self._info.geometry:
+        if not self.info.geometry:
             self.size = original.size
         self._place(original)
 
@@ -211,7 +221,7 @@ class EwfSource(ExtentMap):
                 "use a complete copy, or acquire the media again"
             )
         self.flaws.require_none("use a sound copy")
-        if self.gaps(self.size) or not self._info.geometry:
+        if self.gaps(self.size) or not self.info.geometry:
             raise InputError(f"{self.name}: chunks of this container are lost; use another copy")
         if not self.size and self._fragments:
             raise InputError(f"{self.name}: the container is unfinished; acquire the media again")
