@@ -19,7 +19,8 @@ _TEXTS = {
     "serial_number": ("sn", "serial_number"),
 }
 _DATES = {"acquired": ("m", "at", "acquiry_date"), "system_date": ("u", "tt", "system_date")}
-_EX01_ESCAPES = str.maketrans("\1\2\3", "\n\r\t")
+# An Ex01 escapes its separators, and libewf writes SUB for what its code page lacks.
+_ESCAPES = str.maketrans("\1\2\3\x1a", "\n\r\t?")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -30,7 +31,7 @@ def parse_case_text(inflated: bytes) -> CaseDetails:
     else:
         lines = [line.removesuffix("\r").split("\t") for line in text.split("\n", 4)[2:4]]
         values = dict(zip(*lines, strict=False)) if len(lines) == 2 else {}
-    texts = {name: _first(values, keys).translate(_EX01_ESCAPES) for name, keys in _TEXTS.items()}
+    texts = {name: _first(values, keys).translate(_ESCAPES) for name, keys in _TEXTS.items()}
     acquired, system_date = (_date(_first(values, keys)) for keys in _DATES.values())
     return CaseDetails(**texts, acquired=acquired, system_date=system_date)
 

@@ -1,9 +1,8 @@
 """One segment of an Ex01. Each is opened alone, so libewf cannot reject the whole set."""
 
+import re
 import struct
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 
 from gffs.lru import Lru
 from gffs.sources.case_details import CaseDetails
@@ -11,7 +10,7 @@ from gffs.sources.ewf.case_text import parse_case_text
 from gffs.sources.ewf.chunks import ChunkOffsets
 from gffs.sources.ewf.libewf import Media, Rejected
 from gffs.sources.ewf.sections import closing_kind, passes_adler32
-from gffs.sources.ewf.segment import Geometry, MediaInfo, MediaKind
+from gffs.sources.ewf.segment import Geometry, MediaInfo, MediaKind, inflated_text
 from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Slice, Source
 
@@ -20,7 +19,7 @@ _ERROR_TABLE = 5
 _SECTOR_TABLE = 4
 _IS_IMAGE = 1
 _ERROR_HEADER = 32
-_FILE_HEADER = 32
+_TEXT_SECTION = re.compile(rb"[\x01\x02]\0\0\0")
 _MAX_TEXT_BYTES = 1 << 16
 _MAX_TABLE_BYTES = 16 << 20
 
@@ -76,17 +75,13 @@ class Ex01Segment:
 
 
 def _case_details(file: Source) -> CaseDetails:
-    """From the first two sections, device information and case data. pyewf omits the former."""
-    details, rest = CaseDetails(), read_zero_filled(file, _FILE_HEADER, _MAX_TEXT_BYTES)
-    with suppress(zlib.error):
-        for _ in range(2):
-            inflater = zlib.decompressobj()
-            text = inflater.decompress(rest, _MAX_TABLE_BYTES)
-            if not inflater.eof:
-                break
-            details = details.completed_by(parse_case_text(text))
-            padding = (len(inflater.unused_data) - len(rest)) % 16
-            rest = inflater.unused_data[padding + _DESCRIPTOR.size :]
+    """From the sections device information and case data. pyewf omits the former."""
+    details, start = CaseDetails(), read_zero_filled(file, 0, _MAX_TEXT_BYTES)
+    for at in (found.start() for found in _TEXT_SECTION.finditer(start)):
+        descriptor = start[at : at + _DESCRIPTOR.size]
+        if len(descriptor) == _DESCRIPTOR.size and passes_adler32(descriptor):
+            text = inflated_text(start[max(0, at - _DESCRIPTOR.unpack(descriptor)[2]) : at])
+            details = details.completed_by(parse_case_text(text or b""))
     return details
 
 

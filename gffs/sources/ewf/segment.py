@@ -105,7 +105,7 @@ class Segment:
             return
         body = read_zero_filled(self.file, section.body.start, len(section.body))
         if kind in _TEXTS:
-            if (text := _inflated(body)) is None:
+            if (text := inflated_text(body)) is None:
                 self._flaw(f"its {_TEXTS[kind]} is damaged")
             elif kind != "xhash":
                 self._info.case_texts.setdefault(kind, parse_case_text(text))
@@ -230,7 +230,7 @@ class Segment:
             self._read_table(table, data)
 
 
-def _inflated(body: bytes) -> bytes | None:
+def inflated_text(body: bytes) -> bytes | None:
     with suppress(zlib.error):
         inflater = zlib.decompressobj()
         text = inflater.decompress(body, _MAX_BODY_BYTES)
