@@ -9,6 +9,7 @@ from gffs.codes.gfiic import Gfiic
 from gffs.custody import intake
 from gffs.custody.trust import Trust
 from gffs.disclosure.view import DisclosedView, is_disclosure
+from gffs.heal.next_step import with_next_step
 from gffs.library.image import VerifiedImage
 from gffs.matrix.image_digests import digest_names
 from gffs.matrix.notes import Notes
@@ -106,7 +107,8 @@ def verify(
         with DisclosedView(opened[0], opened[2], thread_count(jobs), uncached=no_cache) as view:
             return view.verify(progress or no_progress, names)
     with Evidence.open(*opened, inside, uncached=no_cache) as evidence:
-        return scan.verify(evidence, thread_count(jobs), progress or no_progress, names)
+        report = scan.verify(evidence, thread_count(jobs), progress or no_progress, names)
+        return with_next_step(report, opened[0], evidence.matrix_location, inside)
 
 
 def open(

@@ -1,6 +1,7 @@
 import click
 
 from gffs.cli.reporting import Destination, rendered, report_options, shows_damage
+from gffs.heal.next_step import with_next_step
 from gffs.mount import status
 
 
@@ -16,5 +17,6 @@ def command(folder: str, destination: Destination) -> bool:
     mount = status.Mount.at(folder)
     with destination.open(mount.inputs()) as write:
         report, listing = mount.with_files() if destination.files else (mount.report(), None)
+        report = with_next_step(report, mount.located(report.image), mount.located(report.matrix))
         write(rendered(destination.format, report, listing))
     return shows_damage(report)

@@ -62,6 +62,8 @@ def rendered(format_: str, report: Report, listing: Listing | None = None) -> It
             warn(report.statement)
         for caveat in caveats(report, listing):
             warn(caveat.title)
+        if report.next_command:
+            warn(f"damage was found; the next thing to try is: {report.next_command}")
     return render(format_, report, listing)
 
 

@@ -7,6 +7,7 @@ from gffs.cli import console, options
 from gffs.cli.reporting import Destination, rendered, report_options, shows_damage
 from gffs.custody.trust import Trust
 from gffs.disclosure.view import DisclosedView, is_disclosure
+from gffs.heal.next_step import with_next_step
 from gffs.opening import warn_of_needless_matrix
 from gffs.proof.image import scan
 from gffs.proof.image.evidence import Evidence
@@ -65,6 +66,8 @@ def command(
         write = stack.enter_context(destination.open([*inputs, *volume_options.key_files]))
         with console.progress("Verifying", quiet) as progress:
             report = prove(progress)
+        if view is None:
+            report = with_next_step(report, image, evidence.matrix_location, inside)
         listing = None
         if destination.files:
             from gffs.files.affected.request import list_affected

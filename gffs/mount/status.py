@@ -31,6 +31,14 @@ class Mount:
     def inputs(self) -> list[str]:
         return files_behind(self.folder) + files_behind(self.folder, LOGS_ATTRIBUTE)
 
+    def located(self, name: str) -> str:
+        """A report names an input as it was typed, in a folder that may not be ours."""
+        tail = "/" + os.path.normpath(name).lstrip("./")
+        paths = (
+            path for path in files_behind(self.folder) if os.path.normpath(path).endswith(tail)
+        )
+        return next(paths, name)
+
     def report(self) -> Report:
         with open(os.path.join(self.folder, AUDIT, STATUS), "rb") as file:
             return replace(Report.from_dict(json.load(file)), time=now())

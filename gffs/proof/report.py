@@ -59,6 +59,8 @@ class Report:
     unacquired: Runs = field(default_factory=Runs.of)
     time_stamp: TimeStamp | None = None
     withheld: Runs = field(default_factory=Runs.of)
+    next_command: str | None = field(default=None, compare=False)
+    parity_found: str | None = field(default=None, compare=False)
     is_disclosure: bool = False
     """In JSON, the key `disclosure` is then present."""
 

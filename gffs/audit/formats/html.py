@@ -22,6 +22,7 @@ from gffs.audit.formats.wording.facts import (
     trust_facts,
 )
 from gffs.audit.formats.wording.files import file_name, harm, no_files, volume_name
+from gffs.audit.formats.wording.next_step import advice
 from gffs.audit.formats.wording.sectors import explanation_lines, meaning, reason_totals
 from gffs.audit.formats.wording.verdict import verdict_sentence
 from gffs.files.listing import AffectedFile, Listing
@@ -98,6 +99,10 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     sections.append(("seal", "Seal and signatures", "Seal and signatures", _seal(report)))
     method = _DISCLOSURE_METHOD if report.is_disclosure else _METHOD
     sections.append(("method", "Method", "Method", [method]))
+    if report.next_command:
+        command = markup(report.next_command)
+        step = f"<p>{markup(advice(report))}</p>\n<p><code>{command}</code></p>\n"
+        sections.append(("next", "Next step", "Next step", [step]))
     yield _head(report)
     yield from _verdict(report, listing)
     links = (f'<a href="#{anchor}">{link}</a>' for anchor, link, *_ in sections)

@@ -18,6 +18,7 @@ from gffs.audit.formats.wording.facts import (
     trust_facts,
 )
 from gffs.audit.formats.wording.files import file_name, harm, no_files, volume_name
+from gffs.audit.formats.wording.next_step import advice
 from gffs.audit.formats.wording.sectors import explanation_lines, meaning, reason_totals
 from gffs.audit.formats.wording.verdict import verdict_sentence
 from gffs.files.listing import Listing
@@ -50,9 +51,17 @@ def render(report: Report, listing: Listing | None) -> Iterator[str]:
     if report.withheld:
         sections.append(_withheld(report))
     sections.append(_caveats(report, listing))
+    if report.next_command:  # it is not wrapped, so that it can be copied
+        sections.append(iter([*_wrapped(advice(report)), f"  {printable(report.next_command)}"]))
     for section in sections:
         if lines := list(section):
             yield "\n" + "\n".join(lines) + "\n"
+
+
+def _wrapped(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(
+        text, _WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
 
 
 def _facts(report: Report) -> Iterator[str]:
@@ -114,10 +123,4 @@ def _more(count: int, noun: str) -> Iterator[str]:
 
 def _caveats(report: Report, listing: Listing | None) -> Iterator[str]:
     for caveat in caveats(report, listing):
-        yield from textwrap.wrap(
-            f"! {caveat.title}. {caveat.text}",
-            _WIDTH,
-            subsequent_indent="  ",
-            break_long_words=False,
-            break_on_hyphens=False,
-        )
+        yield from _wrapped(f"! {caveat.title}. {caveat.text}", "  ")
