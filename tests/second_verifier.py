@@ -233,14 +233,14 @@ def sections_of(matrix):
     return sections
 
 
-def wide_parity(image, scheme):
-    """The sections of a matrix with the default wide parity, for an image of one zone."""
+def wide_parity(image, scheme, written):
+    """The sections of a matrix for an image of one zone, with the setting that `written` chose."""
     with open(image, "rb") as file:
         digests = [scheme.digest(s) for s in iter(lambda: file.read(scheme.sector_size), b"")]
     if scheme.direct or not (scheme.digest_parity and digests):
         return []
     stripe = scheme.stripe_bytes // scheme.sector_size
-    setting = max(1, stripe // 160)
+    setting = struct.unpack_from("<I", written, 296 + 12)[0]
     stripes = max(1, min(64, (1 << 20) // (3 * setting)))
     length = -(-setting * len(digests) // stripe)
     draws = hashlib.shake_128(b"gffs wide parity").digest(12 * -(-len(digests) // 256))

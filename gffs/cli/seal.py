@@ -81,7 +81,8 @@ def _number(flag: str, metavar: str, help_: str) -> options.Decorator:
     "--wide-parity",
     type=options.percent,
     metavar="PERCENT",
-    help="Of the image, for an exact quarantine after heavy use. Default: 0.117; 0 for none.",
+    help="Of the image, for an exact quarantine after heavy use. Default: 0.117, and up to 1.6 "
+    "for an image under 7 GiB; 0 for none.",
 )
 @options.result_format
 @options.force

@@ -103,7 +103,7 @@ def write_sound_matrix(stripes: StripeProver, out: Output) -> None:
                 out.write(part)
             table += sha256(record.index)
         out.write(front)
-        remade = dict(derived.finish())
+        remade = dict(derived.finish(prover.layout.size))
         for section in (each for each in layout.sections if not each.is_attached):
             if section in lost and section not in remade:
                 raise _refusal(matrix, f"its section {section.name!r} is lost with some sectors")

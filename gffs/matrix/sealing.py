@@ -15,6 +15,7 @@ from gffs.matrix.notes import Notes
 from gffs.matrix.parameters import Parameters
 from gffs.matrix.records import RecordMaker, Taps
 from gffs.matrix.sections.directory import MAX_ATTACHED, SLOTS, Section
+from gffs.matrix.wide_parity import for_size
 from gffs.outputs import Output
 from gffs.parallel import Progress
 from gffs.sources.local.stream import StreamSource
@@ -59,7 +60,8 @@ def write_matrix(
     # The header comes last, so that an unfinished file is not a matrix at all.
     out.write(bytes(frame.SIZE) + notes + b"".join(attached.values()))
     table, sections = bytearray(), list(attached)
-    with DerivedSections(spec.derived, hasher, out.name) as derived:
+    settings = spec.derived if size is None else for_size(parameters, size, spec.derived)
+    with DerivedSections(settings, hasher, out.name) as derived:
         taps = Taps(
             whole if names else None,
             derived.add if spec.derived else None,
@@ -70,7 +72,7 @@ def write_matrix(
                 out.write(part)
             table += sha256(record.index)
         out.write(b"".join(attached.values()))
-        for section, fragments in derived.finish():
+        for section, fragments in derived.finish(source.size):
             sections.append(section)
             for fragment in fragments:
                 out.write(fragment)

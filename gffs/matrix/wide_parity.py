@@ -16,12 +16,21 @@ from gffs.errors import InputError
 from gffs.matrix.hashing import Hasher
 from gffs.matrix.layout import Layout
 from gffs.matrix.parameters import Parameters
-from gffs.matrix.sections.directory import FRAGMENT, Section
+from gffs.matrix.sections.directory import CHECK, FRAGMENT, Section
 from gffs.matrix.sections.reader import SectionReader
 
 NAME = "wide"
 
-_SECTORS_A_SYMBOL = 160  # of each packet, by default: a default matrix then stays under 0.5%
+BY_SIZE = 0
+"""In the place of a setting: the default one, which depends on the size of the image."""
+
+_SECTORS_A_SYMBOL = 160  # of each packet, by default: a large matrix then stays under 0.5%
+# An accident does not shrink with the disk, so a smaller image gets the parity of this size, but
+# at most so many times its share. With 512-byte sectors and SHA-256 these are 8 MiB and 1.6%.
+FLOOR_SIZE = 6827 << 20
+_FLOOR_TIMES = 13.65
+_FLOOR_MATRIX_SHARE = 0.02
+_USUAL_NOTES = 1024
 _ZONE_STRIPES = 64
 _ZONE_SYMBOLS = 1 << 20  # a zone is decoded in memory, so richer parity gets shorter zones
 
@@ -31,10 +40,32 @@ def _highest_setting(parameters: Parameters) -> int:
     return max(1, parameters.stripe_sectors // 2)
 
 
+def default_setting(parameters: Parameters, size: int) -> int:
+    """The floor never takes a matrix past 2% of its image."""
+    usual = parameters.stripe_sectors / _SECTORS_A_SYMBOL
+    floor = 0.0
+    if size:
+        room = _FLOOR_MATRIX_SHARE * size - Layout(parameters, size, _USUAL_NOTES).matrix_size
+        stripes = size / (parameters.stripe_sectors * parameters.sector_size)
+        fitting = room * FRAGMENT / (FRAGMENT + CHECK) / stripes / PACKETS / parameters.hash_size
+        floor = min(usual * min(FLOOR_SIZE / size, _FLOOR_TIMES), fitting)
+    return min(max(1, int(usual), int(floor)), _highest_setting(parameters))
+
+
+def for_size(parameters: Parameters, size: int, settings: Mapping[str, int]) -> dict[str, int]:
+    if settings.get(NAME) == BY_SIZE:
+        return {**settings, NAME: default_setting(parameters, size)}
+    return dict(settings)
+
+
 def planned(parameters: Parameters, size: int, settings: Mapping[str, int]) -> tuple[Section, ...]:
     """The sections that a new matrix will have, for their size."""
     is_there = NAME in settings and size
-    return (Zones(Layout(parameters, size), settings[NAME]).section(),) if is_there else ()
+    return (
+        (Zones(Layout(parameters, size), for_size(parameters, size, settings)[NAME]).section(),)
+        if is_there
+        else ()
+    )
 
 
 def settings_for(parameters: Parameters, percent: float | None = None) -> dict[str, int]:
@@ -47,10 +78,10 @@ def settings_for(parameters: Parameters, percent: float | None = None) -> dict[s
         raise InputError("wide parity is part of the digest parity; ask for both or for neither")
     if percent == 0 or parameters.mode == "direct" or not parameters.digest_parity:
         return {}
-    symbols = parameters.stripe_sectors / _SECTORS_A_SYMBOL
-    if percent is not None:
-        stripe_bytes = parameters.stripe_sectors * parameters.sector_size
-        symbols = stripe_bytes * percent / 100 / PACKETS / parameters.hash_size
+    if percent is None:
+        return {NAME: BY_SIZE}
+    stripe_bytes = parameters.stripe_sectors * parameters.sector_size
+    symbols = stripe_bytes * percent / 100 / PACKETS / parameters.hash_size
     return {NAME: min(max(1, int(symbols)), _highest_setting(parameters))}
 
 

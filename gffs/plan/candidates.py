@@ -16,6 +16,8 @@ from gffs.matrix.parameters import SECTOR_SIZES, STRIPE_BYTES, Parameters
 from gffs.plan.simulation import UNIT, Damage, Simulator, typical_damage
 from gffs.text import counted, size_text
 
+_LARGE_IMAGE_PERCENT = 0.117
+"""Of wide parity, without the floor of a small image."""
 _DEFAULT = Parameters()
 _AMPLE_ERRORS = 8  # beyond this, a spare budget buys little
 # Each loses least on typical damage at some matrix size. Orders are powers of two, so that cells
@@ -69,7 +71,9 @@ class Choice:
             options += ["--sector-size", str(sector_size)]
         if not self.parameters.digest_parity:
             return [*options, "--no-digest-parity"]
-        return options if self.layout.sections else [*options, "--wide-parity", "0"]
+        if self.layout == _with_wide_parity(self.layout):
+            return options
+        return [*options, "--wide-parity", f"{_LARGE_IMAGE_PERCENT if self.layout.sections else 0}"]
 
     @property
     def wide_percent(self) -> float:
@@ -143,6 +147,8 @@ def plan(
     reached = (_reaching(shape, least) for shape in _SHAPES)
     bare = [Layout(parameters, size, notes_bytes) for parameters in reached if parameters]
     layouts = [*map(_with_wide_parity, bare), bare[0]]
+    if size < wide_parity.FLOOR_SIZE and bare[0].parameters.digest_parity:
+        layouts.append(_with_wide_parity(bare[0], _LARGE_IMAGE_PERCENT))
     usual = layouts[0]
     if budget is not None:
         fitted = [_fitted(layout, least, budget) for layout in layouts]
@@ -156,8 +162,8 @@ def plan(
     return Plan(size, damage, tuple(shown), best, reason)
 
 
-def _with_wide_parity(layout: Layout) -> Layout:
-    settings = wide_parity.settings_for(layout.parameters)
+def _with_wide_parity(layout: Layout, percent: float | None = None) -> Layout:
+    settings = wide_parity.settings_for(layout.parameters, percent)
     return replace(layout, sections=wide_parity.planned(layout.parameters, layout.size, settings))
 
 

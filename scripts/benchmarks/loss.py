@@ -20,9 +20,11 @@ _KINDS = (
     ("400 scattered 4 KiB clusters", 400, 8),
     ("700 scattered 4 KiB clusters", 700, 8),
     ("2,000 scattered 4 KiB clusters", 2000, 8),
+    ("6,000 scattered 4 KiB clusters", 6000, 8),
     ("1,000 scattered sectors", 1000, 1),
     ("4,500 scattered sectors", 4500, 1),
     ("12,000 scattered sectors", 12000, 1),
+    ("The limit: 150,000 scattered sectors", 150_000, 1),
 )
 VERITY_SECTORS = 8
 _PLACEMENTS = 4

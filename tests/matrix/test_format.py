@@ -38,7 +38,7 @@ def both_write_the_same(image, **settings):
     sealed = gffs.seal(image, **settings)
     written = Path(sealed.matrix).read_bytes()
     scheme = scheme_of(**settings)
-    expected = matrix_of(image, scheme, notes_of(written), wide_parity(image, scheme))
+    expected = matrix_of(image, scheme, notes_of(written), wide_parity(image, scheme, written))
     assert sealed.seal == seal_of(expected)
     return written == expected
 
@@ -128,7 +128,8 @@ def test_the_shell_block_of_the_doc_leads_from_the_seal_to_the_sectors(tmp_path)
     seal = gffs.seal(image, matrix, case="by hand").seal
     written = matrix.read_bytes()
     assert (
-        matrix_of(image, Scheme(), notes_of(written), wide_parity(image, Scheme())) == written
+        matrix_of(image, Scheme(), notes_of(written), wide_parity(image, Scheme(), written))
+        == written
     ) is True
 
     def by_hand():

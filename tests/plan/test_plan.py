@@ -36,15 +36,23 @@ def test_a_size_is_read_as_labels_and_dd_mean_it(text, size):
 
 
 def layout_of(parameters, size):
+    """With the wide parity of a large image, which a test can exceed with little damage."""
     return Layout(
         parameters,
         size,
         0,
-        wide_parity.planned(parameters, size, wide_parity.settings_for(parameters)),
+        wide_parity.planned(
+            parameters, size, wide_parity.settings_for(parameters, percent_for(parameters))
+        ),
     )
 
 
+def percent_for(parameters):
+    return 0 if parameters.mode == "direct" else 0.117
+
+
 def seal(image, parameters, **more):
+    more = {"wide_parity": percent_for(parameters)} | more
     settings = {name: getattr(parameters, name) for name in Parameters.__dataclass_fields__}
     return gffs.seal(image, digests="none", force=True, **settings, **more)
 
@@ -63,7 +71,9 @@ def test_every_loss_in_a_plan_is_what_verify_loses(tmp_path):
     image, found = random_image(tmp_path / "image.dd", size), planned(size)
     assert len(found.choices) > 4 and any(found.choices[0].losses.values())
     for choice in found.choices:
-        seal(image, choice.parameters, wide_parity=None if choice.layout.sections else 0)
+        options = choice.options()
+        percent = float(options[-1]) if "--wide-parity" in options else None
+        seal(image, choice.parameters, wide_parity=percent)
         for kind in found.damage:
             losses = [loss_in_verify(image, changed) for changed in kind.placements()]
             assert choice.losses[kind.name] == sum(losses) / len(losses), (choice, kind)

@@ -43,7 +43,7 @@ def test_wide_parity_settles_what_one_stripe_cannot_for_every_command(tmp_path):
         file.truncate(2048 * MIB)
     with_it = gffs.seal(image, digests=())
     assert gffs.seal(image, tmp_path / "bare", digests=(), wide_parity=0).seal == with_it.seal
-    assert with_it.matrix_size < 0.005 * with_it.size
+    assert with_it.matrix_size < 0.008 * with_it.size
     changed = overwrite(image, generator.sample(range(48 * 2048), 30_000), generator)
     assert gffs.verify(image, tmp_path / "bare").quarantined.sectors > 2 * len(changed)
     assert sectors_of(gffs.verify(image).quarantined) == changed
