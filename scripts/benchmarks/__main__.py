@@ -51,6 +51,7 @@ SECTIONS: dict[str, Callable[[Bench], str]] = {
     "encrypted": encrypted.against_plain,
     "loss": loss.intact_sectors_lost,
     "used": used.used_disks,
+    "small": used.small_used_disks,
     "accidents": accidents.against_par2,
     "parity": healing.parity,
     "rewrite": rewrite.against_ewfacquire,

@@ -24,7 +24,8 @@ _KINDS = (
     ("1,000 scattered sectors", 1000, 1),
     ("4,500 scattered sectors", 4500, 1),
     ("12,000 scattered sectors", 12000, 1),
-    ("The limit: 150,000 scattered sectors", 150_000, 1),
+    ("50,000 scattered sectors", 50_000, 1),
+    (_BEYOND := "60,000 scattered sectors", 60_000, 1),
 )
 VERITY_SECTORS = 8
 _PLACEMENTS = 4
@@ -53,7 +54,8 @@ def intact_sectors_lost(bench: Bench) -> str:
             losses.append([each - len(changed) for each in (*lost, failing * piece, verity)])
         ours, without, *theirs = map(mean, zip(*losses, strict=True))
         figures = (f"{each:,.0f}" for each in (ours, without, *theirs))
-        rows.append([name, *figures, "**gffs loses**" * (ours > min(theirs))])
+        remark = "**beyond its limit**" if name == _BEYOND else "**gffs loses**"
+        rows.append([name, *figures, remark if ours > min(theirs) else ""])
     ours_size, bare_size = (f"{each.stat().st_size / _SIZE:.2%}" for each in (default, bare))
     header = (
         "Damage",

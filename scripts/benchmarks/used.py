@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -62,7 +63,7 @@ def _disks(folder: Path, system: str, seed: int, size: str) -> Iterator[tuple[st
     run(GFFS, "protect", before, matrix_of(before), parity, "--force")
     clean = Command(GFFS, "verify", before)()
     for use in ("scanned", "updated"):
-        name = f"{system}, {use}{', 1.5 GiB' * (size == _SMALL)}"
+        name = f"{system}, {use}, 1.5 GiB" if size == _SMALL else f"{system}, {use}"
         yield name, _figures(before, folder / f"{use}.dd", parity, clean)
     if (system, size) == ("ext4", _FULL):
         run("cp", "--sparse=always", before, after := folder / "scanned.dd")
@@ -72,14 +73,20 @@ def _disks(folder: Path, system: str, seed: int, size: str) -> Iterator[tuple[st
 
 
 def used_disks(bench: Bench) -> str:
+    return _table(bench, _FULL, range(1, 1 + min(bench.runs, 3)))
+
+
+def small_used_disks(bench: Bench) -> str:
+    return _table(bench, _SMALL, range(1, 2))
+
+
+def _table(bench: Bench, size: str, seeds: range) -> str:
     if not _MAKER.exists():
         raise SystemExit(f"{_MAKER} makes the disks, and is missing; set GFFS_USED_DISK")
-    (folder := bench.folder / "used").mkdir()
-    seeds = range(1, 1 + min(bench.runs, 3))
-    wanted = [(system, seed, _FULL) for system in ("ext4", "ntfs") for seed in seeds]
+    (folder := bench.folder / "used").mkdir(exist_ok=True)
     found: dict[str, list[list[float]]] = {}
-    for disk in (*wanted, ("ext4", 1, _SMALL)):
-        for name, figures in _disks(folder, *disk):
+    for system, seed in product(("ext4", "ntfs"), seeds):
+        for name, figures in _disks(folder, system, seed, size):
             found.setdefault(name, []).append(figures)
     header = (
         *("Disk", "Changed sectors", "Intact ones lost: gffs", "Piecewise hashes", "dm-verity"),
