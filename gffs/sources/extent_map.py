@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 
+from gffs.sources.compression import StoredChunk
 from gffs.sources.source import Missing, Source
 
 
@@ -52,3 +53,8 @@ class ExtentMap(Source):
         if part is None or offset + length > place.stop:
             return False
         return part.is_hole(offset - place.start, length)
+
+    def stored_chunk(self, offset: int) -> StoredChunk | None:
+        place, part = self._at(offset)
+        chunk = part.stored_chunk(offset - place.start) if part else None
+        return chunk and chunk.moved(place.start, place)

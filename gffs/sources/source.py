@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import NamedTuple, Protocol, Self
 
 from gffs.errors import InputError
+from gffs.sources.compression import StoredChunk
 
 MAX_SEGMENTS = 1 << 20
 _MAX_FLAWS = 10_000
@@ -154,6 +155,10 @@ class Source(ABC):
         """Whether the range exists and is known to be zeros without reading it."""
         return False
 
+    def stored_chunk(self, offset: int) -> StoredChunk | None:
+        """The compressed chunk that this byte comes from, if any. It may raise as a read does."""
+        return None
+
     def stamp(self) -> object:
         """A value that changes when the source is written to. A hint, never a proof.
 
@@ -209,3 +214,7 @@ class Slice(Source):
         except Missing as error:
             error.gap = range(error.gap.start - self._start, error.gap.stop - self._start)
             raise
+
+    def stored_chunk(self, offset: int) -> StoredChunk | None:
+        chunk = self._whole.stored_chunk(self._start + offset)
+        return chunk and chunk.moved(-self._start, range(self.size))

@@ -13,7 +13,17 @@ from gffs.sources.aff4.description import SCHEMA, Description, map_targets
 from gffs.sources.aff4.forms import DISK_TYPES, describe_contents, holds_stream, unknown_form
 from gffs.sources.aff4.hashes import StoredHashes
 from gffs.sources.aff4.member_streams import DeflatedMember, StoredMember
-from gffs.sources.aff4.streams import MAX_CHUNK, Chunked, Lost, Map, Pattern, Stream, codecs_for
+from gffs.sources.aff4.streams import (
+    MAX_CHUNK,
+    Chunked,
+    Lost,
+    Map,
+    Pattern,
+    Stream,
+    codecs_for,
+    stored_chunk,
+)
+from gffs.sources.compression import StoredChunk
 from gffs.sources.locations import open_file
 from gffs.sources.naming.folders import Folder
 from gffs.sources.naming.probe import sibling_names
@@ -279,6 +289,10 @@ class Aff4Source(Source):
         return all(
             stream is zeros for _, _, stream, _ in self._disk.extents(offset, offset + length)
         )
+
+    def stored_chunk(self, offset: int) -> StoredChunk | None:
+        chunk = stored_chunk(self._disk, offset)
+        return chunk and chunk.moved(0, range(self.size))
 
     def read_into(self, offset: int, out: memoryview) -> None:
         self._require_within(offset, out)

@@ -1,9 +1,7 @@
 """The kinds of stream that an AFF4 image is made of."""
 
 import re
-import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,6 +10,7 @@ import numpy as np
 from gffs.lru import Lru
 from gffs.sources.aff4.archive import Member
 from gffs.sources.aff4.description import SCHEMA
+from gffs.sources.compression import DEFLATE, LZ4, SNAPPY, ZLIB, Codec, StoredChunk
 from gffs.sources.source import Missing
 
 MAX_CHUNK = 64 << 20
@@ -21,52 +20,25 @@ _INDEX = np.dtype([("offset", "<u8"), ("length", "<u4")])
 _ENTRY = np.dtype([("start", "<i8"), ("length", "<i8"), ("target", "<i8"), ("stream", "<u4")])
 _READ_AT_ONCE = 2 << 20
 
-Codec = Callable[[memoryview, memoryview], int]
-"""Inflates a chunk into a buffer of the chunk's size, and returns how much came out."""
-
 
 class Stream(Protocol):
     def read_into(self, offset: int, out: memoryview) -> None:
         """The gap of a Missing error is in offsets of this stream."""
 
 
-def _deflate(bits: int) -> Codec:
-    def inflate(stored: memoryview, out: memoryview) -> int:
-        inflater = zlib.decompressobj(bits)
-        data = inflater.decompress(stored, len(out) + 1)
-        if not inflater.eof or len(data) > len(out):
-            raise ValueError
-        out[: len(data)] = data
-        return len(data)
-
-    return inflate
-
-
-def _snappy(stored: memoryview, out: memoryview) -> int:
-    import cramjam
-
-    return int(cramjam.snappy.decompress_raw_into(stored, out))
-
-
-def _lz4(stored: memoryview, out: memoryview) -> int:
-    import cramjam
-
-    return int(cramjam.lz4.decompress_block_into(stored, out, output_len=len(out)))
-
-
 def codecs_for(method: str | None) -> Sequence[Codec] | None:
     """Writers differ on whether deflate has zlib's frame. With no `method` known, all are tried."""
-    zlibs = [_deflate(zlib.MAX_WBITS), _deflate(-zlib.MAX_WBITS)]
+    zlibs = [ZLIB, DEFLATE]
     known: dict[str, Sequence[Codec]] = {
-        "snappy": [_snappy],
-        "lz4": [_lz4],
+        "snappy": [SNAPPY],
+        "lz4": [LZ4],
         "rfc1950": zlibs,
         "rfc1951": zlibs[::-1],
         "nullcompressor": [],
         "stored": [],
     }
     if method is None:
-        return [_snappy, *zlibs, _lz4]
+        return [SNAPPY, *zlibs, LZ4]
     return next((codecs for word, codecs in known.items() if word in method.lower()), None)
 
 
@@ -100,7 +72,10 @@ class Lost:
 
 @dataclass(frozen=True)
 class Chunked:
-    """An image stream: bevies of chunks, each with an index. A damaged chunk reads as zeros."""
+    """An image stream: bevies of chunks, each with an index.
+
+    A damaged chunk gives what can be decoded, and then zeros. The matrix checks the bytes.
+    """
 
     urn: str
     members: Mapping[str, Member]
@@ -120,17 +95,32 @@ class Chunked:
             self.cache.put(id(member), data, len(data))
         return data
 
+    def _entries(self, offset: int, count: int) -> tuple[Member, list[tuple[int, int]]]:
+        """The bevy that has this byte, and the index entries of up to `count` chunks from there."""
+        bevy, first = divmod(offset // self.chunk, self.bevy_chunks)
+        name = f"{self.urn}/{bevy:08d}"
+        data, index = self.members.get(name), self.members.get(f"{name}.index")
+        packed = self.content_of(index) if data and index else b""
+        entries = np.frombuffer(packed, _INDEX, len(packed) // _INDEX.itemsize)
+        rows = entries[first : min(first + count, self.bevy_chunks)].tolist()
+        if not (data and rows):
+            raise Missing("", range(offset, (bevy + 1) * self.bevy_chunks * self.chunk))
+        return data, rows
+
+    def stored_chunk(self, offset: int) -> StoredChunk | None:
+        """None in a bevy that the zip file deflates, where a chunk has no position of its own."""
+        data, rows = self._entries(offset, 1)
+        stored = None if data.is_deflated else self._stored(data, rows)[0]
+        if not (stored and self.codecs) or len(stored) == self.chunk:
+            return None
+        start, position = offset - offset % self.chunk, data.start + rows[0][0]
+        place = range(start, start + self.chunk)
+        return StoredChunk(data.file.name, position, bytes(stored), self.codecs, self.chunk, place)
+
     def read_into(self, offset: int, out: memoryview) -> None:
         while out:
-            bevy, first = divmod(offset // self.chunk, self.bevy_chunks)
-            name = f"{self.urn}/{bevy:08d}"
-            data, index = self.members.get(name), self.members.get(f"{name}.index")
-            packed = self.content_of(index) if data and index else b""
-            entries = np.frombuffer(packed, _INDEX, len(packed) // _INDEX.itemsize)
             wanted = -(-(offset % self.chunk + min(len(out), _READ_AT_ONCE)) // self.chunk)
-            rows = entries[first : min(first + wanted, self.bevy_chunks)].tolist()
-            if not (data and rows):
-                raise Missing("", range(offset, (bevy + 1) * self.bevy_chunks * self.chunk))
+            data, rows = self._entries(offset, wanted)
             for stored in self._stored(data, rows):
                 skip = offset % self.chunk
                 if stored is None:
@@ -159,16 +149,17 @@ class Chunked:
         if len(stored) != self.chunk and self.codecs:
             room = out if len(out) == self.chunk else memoryview(bytearray(self.chunk))
             for codec in self.codecs:
-                with suppress(Exception):  # each library has errors of its own
-                    if codec(stored, room) >= skip + len(out):
-                        if room is not out:
-                            out[:] = room[skip : skip + len(out)]
-                        return
+                if (codec.decode_into(stored, room) or 0) >= skip + len(out):
+                    if room is not out:
+                        out[:] = room[skip : skip + len(out)]
+                    return
         part = stored[skip : skip + len(out)]  # a last chunk that is short may be stored as it is
         is_plain = not self.codecs or len(stored) in (self.chunk, self.size % self.chunk)
         if len(part) < len(out) or not is_plain:
             self.on_flaw(data, "some of its chunks are damaged")
-            part = memoryview(bytes(len(out)))
+            traces = (codec.trace(stored, self.chunk).data for codec in self.codecs)
+            left = max(traces, key=len, default=b"")[skip : skip + len(out)]
+            part = memoryview(left.ljust(len(out), b"\0"))
         out[:] = part
 
 
@@ -196,6 +187,13 @@ class Map:
         self._gaps = gaps
         self.size = int(self._stops.max(initial=0))
 
+    def extent_at(self, offset: int) -> tuple[int, int, Stream, int]:
+        """The whole extent that has this byte; in a gap, just that byte."""
+        row = np.searchsorted(self._stops, offset, "right")
+        if row < len(self._starts) and self._starts[row] <= offset:
+            return next(self.extents(int(self._starts[row]), int(self._stops[row])))
+        return offset, offset + 1, self._gaps, offset
+
     def extents(self, start: int, stop: int) -> Iterator[tuple[int, int, Stream, int]]:
         """The start and the stop of each extent, its stream, and its offset in that stream."""
         low = np.searchsorted(self._stops, start, "right")
@@ -221,3 +219,12 @@ class Map:
                     max(start, gap.start - target + start), min(stop, gap.stop - target + start)
                 )
                 raise
+
+
+def stored_chunk(stream: Stream, offset: int) -> StoredChunk | None:
+    """The compressed chunk that a byte of this stream comes from, if any."""
+    if isinstance(stream, Map):
+        start, stop, inner, target = stream.extent_at(offset)
+        chunk = stored_chunk(inner, target + offset - start)
+        return chunk and chunk.moved(start - target, range(start, stop))
+    return stream.stored_chunk(offset) if isinstance(stream, Chunked) else None

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gffs.lru import Lru
+from gffs.sources.compression import ZLIB, StoredChunk
 from gffs.sources.ewf.sections import Section, passes_adler32
 from gffs.sources.sectors import read_zero_filled
 from gffs.sources.source import Missing, Source
@@ -132,12 +133,7 @@ def _inflated(stored: memoryview, size: int) -> tuple[bytes, bool]:
         inflater = zlib.decompressobj()
         chunk = inflater.decompress(stored, size + 1)
         return chunk[:size], inflater.eof and len(chunk) <= size
-    inflater, chunk = zlib.decompressobj(-zlib.MAX_WBITS), b""
-    with suppress(zlib.error):
-        for at in range(2, len(stored), 64):
-            if len(chunk) < size:
-                chunk += inflater.decompress(stored[at : at + 64], size - len(chunk))
-    return chunk, False
+    return ZLIB.trace(stored, size).data, False
 
 
 class ChunkRun(Source):
@@ -193,6 +189,16 @@ class ChunkRun(Source):
                     out[len(part) : step] = bytes(step - len(part))
                     self._on_flaw()
                 offset, out, skip = offset + step, out[step:], 0
+
+    def stored_chunk(self, offset: int) -> StoredChunk | None:
+        size, number = self._chunk_size, offset // self._chunk_size
+        marks = self._offsets()[number : number + 2].tolist()
+        if len(marks) < 2 or not marks[0] & 1:
+            return None
+        start, stop = marks[0] >> 1, marks[1] >> 1
+        stored = self._file.read(start, min(stop - start, 2 * size + _SLACK))
+        place = range(number * size, (number + 1) * size)
+        return StoredChunk(self._file.name, start, stored, [ZLIB], size, place)
 
     def _unpacked(self, stored: memoryview, mark: int) -> memoryview:
         if mark & 1:
