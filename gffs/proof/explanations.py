@@ -19,6 +19,7 @@ from gffs.proof.moves import Changes, touched
 BIT, BYTE = "bit flip", "changed byte"
 ZEROS, ONES = "sealed as zeros", "sealed as 0xFF"
 DISPLACED, ELSEWHERE = "displaced", "stands elsewhere"
+IN_CONTAINER = "bit flip in container"
 
 _MOST = 250_000
 
@@ -31,7 +32,9 @@ class Cause:
     """`how` is one of the words above; docs/reports.md has the details of each."""
 
     how: str
-    details: Mapping[str, int] = field(default_factory=dict)
+    details: Mapping[str, Any] = field(default_factory=dict)
+    chunks: Sequence[tuple[range, "Cause"]] = ()
+    """For an offer of compressed chunks: the sectors of each, and its own cause."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Explanation:
     first: int
     count: int
     how: str
-    details: Mapping[str, int]
+    details: Mapping[str, Any]
 
     def to_dict(self) -> dict[str, Any]:
         return {"first": self.first, "count": self.count, "how": self.how, **self.details}
@@ -77,11 +80,26 @@ class Explanations:
 
     def add(self, first: int, sectors: Mask, cause: Cause) -> None:
         """`sectors` counts from `first`. The cause is never a displacement: see `add_shift`."""
+        for chunk, own in cause.chunks:
+            self._add_chunk(first, sectors, chunk, own)
+        if cause.chunks:
+            return
         with self._lock:
             for start, stop in Intervals.where(sectors).scaled(origin=first):
                 is_shorter = stop - start < self._runs.get(start, (0,))[0]
                 if not is_shorter and len(self._runs) < _MOST:
                     self._runs[start] = stop - start, cause
+
+    def _add_chunk(self, first: int, sectors: Mask, chunk: range, cause: Cause) -> None:
+        """Bits and bytes that differ in what a chunk decodes to are effects of its own flip."""
+        start = max(first, chunk.start)
+        self.add(start, sectors[start - first : max(0, chunk.stop - first)], cause)
+        with self._lock:
+            for sector in filter(self._runs.__contains__, chunk):
+                count, before = self._runs[sector]
+                is_vaguer = before.how == IN_CONTAINER and "bit" not in before.details
+                if is_vaguer or before.how in (BIT, BYTE):
+                    self._runs[sector] = count, cause
 
     def add_shift(self, shift: int, first: int, matching: Mask, departed: Mask) -> None:
         """The sealed content of the `matching` sectors was proven to lie `shift` bytes later.

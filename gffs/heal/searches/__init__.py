@@ -1,5 +1,6 @@
 """Healing from the matrix alone. Each search is a Healer, and each is bounded."""
 
+from gffs.heal.searches.chunks.healer import ChunkFlips
 from gffs.heal.searches.elsewhere import Elsewhere
 from gffs.heal.searches.fills import Fills
 from gffs.heal.searches.flips import Flips
@@ -10,4 +11,5 @@ from gffs.proof.prover import Prover
 
 def searches(prover: Prover, jobs: int) -> tuple[list[Healer], list[Healer]]:
     """Those that cost less than reading a replica, and those that cost more."""
-    return [Fills(prover), Shifts(prover)], [Flips(prover), Elsewhere(prover, jobs)]
+    cheap = [ChunkFlips(prover), Fills(prover), Shifts(prover)]
+    return cheap, [Flips(prover), Elsewhere(prover, jobs)]

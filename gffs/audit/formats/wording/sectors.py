@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from gffs.audit.formats.extents import only_unacquired
 from gffs.audit.formats.wording.grammar import was
-from gffs.proof.explanations import BIT, BYTE, DISPLACED, ONES, ZEROS, Explanation
+from gffs.proof.explanations import BIT, BYTE, DISPLACED, IN_CONTAINER, ONES, ZEROS, Explanation
 from gffs.proof.report import Report
-from gffs.text import counted
+from gffs.sources.locations import base_name
+from gffs.text import counted, printable
 
 MEANINGS = {
     "corrupt": "proven to have changed since sealing",
@@ -31,14 +32,29 @@ def meaning(report: Report, reason: str) -> str:
 
 def explanation_lines(report: Report, most: int = _MOST_LINES) -> list[str]:
     """What happened, in words. Blank sectors come last, since there can be very many."""
-    ranked = sorted(report.explained, key=lambda each: each.how in (ZEROS, ONES))
+    # One flip in a container can change several runs, and gets one line.
+    causes = {_flipped_bit(each) or each.first: each for each in report.explained}
+    ranked = sorted(causes.values(), key=lambda each: each.how in (ZEROS, ONES))
     lines = [_in_words(each, report) for each in ranked[:most]]
     more = len(ranked) - most
     return [*lines, f"... and {more:,} more; --format json lists them all"] if more > 0 else lines
 
 
+def _flipped_bit(run: Explanation) -> str | None:
+    """Its place in a container, if that is proven."""
+    if run.how != IN_CONTAINER or "bit" not in run.details:
+        return None
+    return f"{_segment(run)}, at byte {run.details['segment_byte']:,} (bit {run.details['bit']})"
+
+
+def _segment(run: Explanation) -> str:
+    return printable(base_name(run.details["segment"]))
+
+
 def _in_words(run: Explanation, report: Report) -> str:
     details, last = run.details, run.first + run.count - 1
+    if flipped := _flipped_bit(run):
+        return f"one bit differs in the container file {flipped}"
     if run.how == BIT:
         return f"one bit differs, at byte {details['byte']:,} (bit {details['bit']})"
     if run.how == BYTE:
@@ -46,6 +62,11 @@ def _in_words(run: Explanation, report: Report) -> str:
         return f"one byte differs, at byte {details['byte']:,} ({values})"
     end = "on" if last + 1 == report.sectors else f"to {last:,}"
     which = f"sectors {run.first:,} {end}" if run.count > 1 else f"sector {run.first:,}"
+    if run.how == IN_CONTAINER:
+        return (
+            f"{which} {was(run.count)} healed by flipping one bit of a compressed chunk in "
+            f"{_segment(run)}; which bit had changed is not proven"
+        )
     if run.how == DISPLACED:
         unit = "sector" if "sectors" in details else "byte"
         count = abs(details.get("sectors", details["shift"]))

@@ -1,0 +1,1 @@
+"""A flipped bit in a compressed chunk of a container."""
