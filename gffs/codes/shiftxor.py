@@ -4,6 +4,7 @@ Packets and shards count from 0 here; the source document counts both from 1. A 
 number of bytes: a digest in the matrix, a sector in a parity file, 32 bytes in a share.
 """
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -67,6 +68,13 @@ class ShiftXor:
         for i in range(self.packets):
             table[:, i] = self.starts[i] + i * shard + position
         return table
+
+    def members(self, equation: int) -> Numbers:
+        """The symbols that go into one parity symbol, in rising order."""
+        packet = bisect_right(self.starts, equation) - 1
+        shards = np.arange(self.shards)
+        positions = equation - self.starts[packet] - packet * shards
+        return (shards * self.length + positions)[(positions >= 0) & (positions < self.length)]
 
     def schedule(self, lost: Numbers, usable: Mask | None = None) -> Schedule:
         """Peels on positions alone."""

@@ -2,8 +2,8 @@
 
 import threading
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from gffs.matrix.layout import cut
 from gffs.parallel import in_order
 from gffs.proof.healers import Offer, Patch
 from gffs.proof.knowledge import Knowledge
+from gffs.proof.narrowing import Narrowing
 from gffs.proof.prover import Prover
 from gffs.proof.runs import UNREADABLE, States, is_quarantined
 from gffs.proof.stripe_memory import StripeMemory
+from gffs.proof.whereabouts import Moved
 from gffs.shelf import Shelf
 from gffs.sources.source import Source
 
@@ -25,6 +27,8 @@ _BUDGET = 16 << 20
 _MOST_ATTEMPTS = 8
 _RETRY_SECONDS = 60
 _SAMPLE_SYMBOLS = 1024
+_MOST_GUESSES = 4  # of where the data of a band stands, in one attempt
+_TESTED_SYMBOLS, _MOST_TESTS = 4096, 8
 _HOPELESS = 8  # lost symbols for each equation, beyond which peeling is not tried
 
 
@@ -52,6 +56,17 @@ class _Attempt:
     count: int
     good_until: float
     is_due: bool = False
+
+
+@dataclass
+class _Doubts:
+    """What was XORed out of a syndrome without being proven."""
+
+    sectors: Intervals = field(default_factory=Intervals)
+    symbols: Numbers = field(default_factory=lambda: np.zeros(0, np.int64))
+    is_transient: bool = False
+    guesses: dict[int, Moved | None] = field(default_factory=dict)
+    """For each bundle, the places from which its unproven sectors were taken."""
 
 
 class _Rebuilt:
@@ -114,6 +129,7 @@ class BandHealer:
         self._jobs = jobs
         self._parameters = parameters = reader.matrix.parameters
         self.rebuilt = _Rebuilt(parameters.bundle_sectors, parameters.sector_size)
+        self._each = parameters.sector_size // parity.header.symbol
         self._attempts: dict[int, _Attempt] = {}
         self._is_foreign = False
         self._decodings, self._prepared_at = 0, -1
@@ -130,13 +146,28 @@ class BandHealer:
         self._is_foreign = is_foreign
         is_first, has_news = self._prepared_at < 0, self._prepared_at != self._decodings
         self._prepared_at = self._decodings
-        spans_bands = len(self._attempts) > 1 and self._reader.layout.stripes > 1
-        return is_first or (has_news and spans_bands)
+        whereabouts = self._reader.healers.whereabouts
+        is_linked = len(self._attempts) > 1 or bool(whereabouts and whereabouts.has_moves)
+        return is_first or (has_news and is_linked and self._reader.layout.stripes > 1)
+
+    def _bands_of(self, sectors: range) -> list[int]:
+        """The parity may have been made with sectors of another size."""
+        where, size = self._reader.layout.bytes_of(sectors), self._header.sector_size
+        return self._header.bands_of(range(where.start // size, -(-where.stop // size)))
+
+    def _parts(self, band: int) -> list[tuple[int, range]]:
+        """The symbols of the image that a band has, in runs, each with its place in the band."""
+        header, each = self._header, self._header.sector_symbols
+        symbols = range(-(-header.size // header.symbol))
+        return [(at, symbols[p.start * each : p.stop * each]) for at, p in header.parts(band)]
+
+    def _sectors(self, parts: list[tuple[int, range]]) -> Intervals:
+        return Intervals.of((part.start, part.stop) for _, part in parts).units(self._each)
 
     def retry(self, known: Knowledge) -> bool:
         settled = Intervals.where(~is_quarantined(known.state)).scaled(1, known.sectors.start)
         with self._lock:
-            attempts = filter(None, map(self._attempts.get, self._header.bands_of(known.sectors)))
+            attempts = filter(None, map(self._attempts.get, self._bands_of(known.sectors)))
             due = [
                 a for a in attempts if a.is_stalled and a.count < _MOST_ATTEMPTS and not a.is_due
             ]
@@ -148,8 +179,8 @@ class BandHealer:
         if not wanted:
             return
         with self._lock:
-            for band in self._header.bands_of(range(int(wanted.starts[0]), int(wanted.stops[-1]))):
-                own = Intervals.of((part.start, part.stop) for _, part in self._header.parts(band))
+            for band in self._bands_of(range(int(wanted.starts[0]), int(wanted.stops[-1]))):
+                own = self._sectors(self._parts(band))
                 last, asked = self._attempts.get(band), wanted & own
                 is_stale = last and (last.is_due or time.monotonic() > last.good_until)
                 if asked and (not last or is_stale or (anew and asked - last.lost)):
@@ -158,90 +189,164 @@ class BandHealer:
                     attempt.lost |= asked
                     self._decodings += 1
 
-    def _best(self, sectors: range) -> tuple[Bytes, States | None]:
-        """Sectors of one bundle: healed where they can be, and as they are where not."""
+    def _best(self, sectors: range, doubts: _Doubts) -> tuple[Bytes, States | None]:
+        """Sectors of one bundle: healed where they can be, and as they are found where not."""
         reader, blocks = self._reader, self._reader.layout.blocks_around(sectors)
         data, where = reader.buffer(blocks), reader.layout.bytes_of(sectors)
         wanted = data[where.start - blocks.start * self._parameters.sector_size :][: len(where)]
         is_read = self._parameters.span is not None and reader.read(blocks, data) is None
         if is_read and reader.spans_match(blocks.start, reader.hasher.leaves(data)):
             return wanted, None
-        known = reader.prove(sectors.start // self._parameters.bundle_sectors)
+        known = reader.prove(bundle := sectors.start // self._parameters.bundle_sectors)
         self._memory.apply_to(known)
         reader.improve(known)
         if self._attempts and known.unresolved.quarantined:
             reader.try_offer(known, self.rebuilt)
             reader.improve(known)
-        return wanted, reader.fetch(known.part(sectors), wanted)
+        state, size = reader.fetch(known.part(sectors), wanted), self._parameters.sector_size
+        guess = doubts.guesses.setdefault(bundle, reader.guess(sectors))
+        if guess and (unproven := is_quarantined(state)).any():
+            guess.fill(sectors.start, found := np.empty_like(wanted), size)
+            np.copyto(wanted, found, where=np.repeat(unproven, size)[: len(wanted)])
+        return wanted, state
 
-    def _take_out(
-        self, band: int, syndrome: Bytes, parts: list[tuple[int, range]]
-    ) -> tuple[Intervals, Numbers, bool]:
-        """XORs the best bytes out of the parity. Returns the unproven sectors, their symbols, and
-        whether any was unreadable."""
-        header, shape, each = self._header, self._header.shape(band), self._header.sector_symbols
+    def _take_out(self, band: int, syndrome: Bytes, parts: list[tuple[int, range]]) -> _Doubts:
+        """XORs the best bytes out of the parity."""
+        header, shape, each = self._header, self._header.shape(band), self._each
         tasks = [
-            (place + (some.start - part.start) * each, some)
+            (place - part.start, part, some)
             for place, part in parts
-            for bundle in cut(part, self._parameters.bundle_sectors)
+            for bundle in cut(
+                range(part.start // each, -(-part.stop // each)), self._parameters.bundle_sectors
+            )
             for some in self._reader.pieces(bundle)
         ]
         lost: list[Interval] = []
-        symbols, is_transient = [np.zeros(0, np.int64)], False
-        results = in_order(self._best, [sectors for _, sectors in tasks], self._jobs)
-        for (place, sectors), (data, state) in zip(tasks, results, strict=True):
-            rows = header.rows(data)
+        symbols = [(doubts := _Doubts()).symbols]
+        results = in_order(lambda task: self._best(task[2], doubts), tasks, self._jobs)
+        for (origin, part, sectors), (data, state) in zip(tasks, results, strict=True):
+            first = max(part.start, sectors.start * each)
+            own = slice(first - sectors.start * each, part.stop - sectors.start * each)
             if data[-64:].any() or data.max():  # zeros add nothing
-                shape.encode(syndrome, place, rows)
+                shape.encode(syndrome, origin + first, header.rows(data)[own])
             if state is not None and (unproven := is_quarantined(state)).any():
                 lost += Intervals.where(unproven).scaled(1, sectors.start)
-                symbols.append(np.flatnonzero(np.repeat(unproven, each)[: len(rows)]) + place)
-                is_transient |= bool((state == UNREADABLE).any())
-        return Intervals.of(lost), np.concatenate(symbols), is_transient
+                symbols.append(np.flatnonzero(np.repeat(unproven, each)[own]) + origin + first)
+                doubts.is_transient |= bool((state == UNREADABLE).any())
+        doubts.sectors, doubts.symbols = Intervals.of(lost), np.concatenate(symbols)
+        return doubts
+
+    def contradicts_the_matrix(self) -> bool:
+        """Whether the parity is that of another image: an equation fails although it passed its
+        check, and all its symbols are proven. It samples until enough content has held."""
+        header, held = self._header, 0
+        for band in range(0, header.bands, -(-header.bands // _MOST_TESTS) or 1):
+            length = header.shape(band).length
+            syndrome, usable = header.load(self._parity.file, band)
+            step = max(_TESTED_SYMBOLS, length // max(1, _MOST_TESTS // header.bands))
+            for start in range(0, length, step):
+                window = slice(start, min(start + _TESTED_SYMBOLS, length))
+                parts = [(at + start, p[window]) for at, p in self._parts(band) if p[window]]
+                has_content = syndrome[window].any(axis=1)
+                usable[self._take_out(band, syndrome, parts).symbols % length] = False
+                fails = syndrome[window].any(axis=1)
+                if (fails & usable[window]).any():
+                    return True
+                if (held := held + int((has_content & ~fails).sum())) > _TESTED_SYMBOLS // 8:
+                    return False
+        return False
 
     def _is_another_image(self, band: int) -> bool:
         """Judges by the start of each shard: far more is lost than could be mended, and no
         equation holds."""
-        header, shape = self._header, self._header.shape(band)
-        if shape.length < 4 * _SAMPLE_SYMBOLS:
+        shape, whereabouts = self._header.shape(band), self._reader.healers.whereabouts
+        if shape.length < 4 * _SAMPLE_SYMBOLS or (whereabouts and whereabouts.has_moves):
             return False
-        syndrome, usable = header.load(self._parity.file, band)
-        sectors = _SAMPLE_SYMBOLS // header.sector_symbols
-        starts = [(place, part[:sectors]) for place, part in header.parts(band)]
-        lost = self._take_out(band, syndrome, starts)[1]
+        syndrome, usable = self._header.load(self._parity.file, band)
+        starts = [(place, part[:_SAMPLE_SYMBOLS]) for place, part in self._parts(band)]
+        lost = self._take_out(band, syndrome, starts).symbols
         holds = usable[:_SAMPLE_SYMBOLS] & ~syndrome[:_SAMPLE_SYMBOLS].any(axis=1)
         return len(lost) > 2 * shape.packets * _SAMPLE_SYMBOLS and not holds.any()
 
     def _decode(self, band: int, count: int) -> _Attempt:
-        shape, parts = self._header.shape(band), self._header.parts(band)
+        shape, parts = self._header.shape(band), self._parts(band)
         if self._is_foreign and self._is_another_image(band):
-            everything = Intervals.of((part.start, part.stop) for _, part in parts)
-            return _Attempt(everything, False, count, np.inf)
-        syndrome, usable = self._parity.load(band)
-        lost, symbols, is_transient = self._take_out(band, syndrome, parts)
-        if len(symbols) <= _HOPELESS * shape.symbols:
-            steps = shape.schedule(symbols, usable)
-            solved, errors = steps.solved, steps.follow(syndrome)
-            symbols = np.setdiff1d(symbols, solved, assume_unique=True)
-            self._keep(parts, solved, errors)
-            del steps, errors
-        if len(symbols):
-            self._keep(parts, *shape.likely_errors(syndrome, symbols, usable))
-        until = time.monotonic() + _RETRY_SECONDS if is_transient and len(symbols) else np.inf
-        return _Attempt(lost, len(symbols) > 0, count, until)
+            return _Attempt(self._sectors(parts), False, count, np.inf)
+        for turn in range(1, _MOST_GUESSES + 1):
+            syndrome, usable = self._parity.load(band)
+            doubts = self._take_out(band, syndrome, parts)
+            symbols = doubts.symbols
+            if len(symbols) <= _HOPELESS * shape.symbols:
+                steps = shape.schedule(symbols, usable)
+                solved, errors = steps.solved, steps.follow(syndrome)
+                symbols = np.setdiff1d(symbols, solved, assume_unique=True)
+                self._keep(parts, doubts, solved, errors)
+                del steps, errors
+            if not len(symbols):
+                break
+            if turn == _MOST_GUESSES or not self._narrow(band, syndrome, usable, doubts, symbols):
+                self._keep(parts, doubts, *shape.likely_errors(syndrome, symbols, usable))
+                break
+        is_transient = doubts.is_transient and len(symbols) > 0
+        until = time.monotonic() + _RETRY_SECONDS if is_transient else np.inf
+        return _Attempt(doubts.sectors, len(symbols) > 0, count, until)
 
-    def _keep(self, parts: list[tuple[int, range]], symbols: Numbers, errors: Bytes) -> None:
-        """Turns errors into candidates for their sectors."""
-        header, each = self._header, self._header.sector_symbols
+    def _in_image(self, parts: list[tuple[int, range]], symbols: Numbers) -> Numbers:
         places, firsts = np.array([(place, part.start) for place, part in parts]).T
         part = np.searchsorted(places, symbols, "right") - 1
-        in_image = symbols - places[part] + firsts[part] * each
+        numbers: Numbers = symbols - places[part] + firsts[part]
+        return numbers
+
+    def _by_bundle(self, in_image: Numbers) -> Iterator[tuple[int, Numbers]]:
+        """Each bundle, and the rows of `in_image` that lie in it."""
         order = np.argsort(in_image)
-        bundles = in_image[order] // (each * self._parameters.bundle_sectors)
-        for some in np.split(order, np.flatnonzero(np.diff(bundles)) + 1) if len(order) else ():
+        bundles = in_image[order] // (self._each * self._parameters.bundle_sectors)
+        numbers, firsts = np.unique(bundles, return_index=True)
+        return zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False)
+
+    def _narrow(
+        self, band: int, syndrome: Bytes, usable: Mask, doubts: _Doubts, symbols: Numbers
+    ) -> bool:
+        """Returns whether any of `symbols` is now guessed to stand elsewhere than it was taken."""
+        if not (whereabouts := self._reader.healers.whereabouts):
+            return False
+        in_image, size = self._in_image(self._parts(band), symbols), self._header.symbol
+
+        def shifts(guess_for: Callable[[int], Moved | None]) -> Numbers:
+            found = np.zeros_like(in_image)
+            for bundle, rows in self._by_bundle(in_image):
+                if guess := guess_for(bundle):
+                    found[rows] = guess.shifts(in_image[rows] // self._each)
+            return found
+
+        taken, equations = shifts(doubts.guesses.get), (self._header.shape(band), syndrome, usable)
+        Narrowing(whereabouts, *equations, symbols, in_image * size, taken, size, np.asarray).run()
+        return bool((shifts(whereabouts.guess) != taken).any())
+
+    def _keep(
+        self, parts: list[tuple[int, range]], doubts: _Doubts, symbols: Numbers, errors: Bytes
+    ) -> None:
+        """Turns errors into candidates for their sectors."""
+        each, size, in_image = (
+            self._each,
+            self._parameters.sector_size,
+            self._in_image(parts, symbols),
+        )
+        others = ~Intervals.of((part.start, part.stop) for _, part in parts)
+        for bundle, some in self._by_bundle(in_image):
             numbers = np.unique(in_image[some] // each)
             hull = range(int(numbers[0]), int(numbers[-1]) + 1)
-            data = np.zeros((len(hull), header.sector_size), np.uint8)
-            self._reader.read(hull, data.ravel()[: len(self._reader.layout.bytes_of(hull))])
-            data.reshape(-1, header.symbol)[in_image[some] - hull.start * each] ^= errors[some]
+            data = np.zeros((len(hull), size), np.uint8)
+            room = data.ravel()[: len(self._reader.layout.bytes_of(hull))]
+            if guess := doubts.guesses.get(bundle):
+                guess.fill(hull.start, room, size)
+            else:
+                self._reader.read(hull, room)
+            rows = data.reshape(-1, self._header.symbol)
+            if (shared := others.mask(hull.start * each, hull.stop * each)).any():
+                # Another band has the rest of a sector that is larger than the parity's own.
+                earlier = np.empty_like(rows)
+                shared &= np.repeat(self.rebuilt.fill(hull.start, earlier.ravel(), size), each)
+                rows[shared] = earlier[shared]
+            rows[in_image[some] - hull.start * each] ^= errors[some]
             self.rebuilt.put(Patch(numbers, data[numbers - hull.start]))

@@ -13,7 +13,7 @@ import numpy as np
 from gffs.codes.code import Mask
 from gffs.codes.shiftxor import Bytes, ShiftXor
 from gffs.matrix import frame
-from gffs.matrix.layout import MAX_IMAGE
+from gffs.matrix.layout import MAX_IMAGE, Layout
 from gffs.matrix.parameters import SECTOR_SIZES, STRIPE_BYTES
 from gffs.sources.sectors import read_sectors
 from gffs.sources.source import Source
@@ -71,6 +71,10 @@ class ParityHeader(ABC):
         if not (size <= MAX_IMAGE and sector_size in SECTOR_SIZES and header._is_sane()):
             raise frame.PARITY.unusable(file, "its header is absurd")
         return header
+
+    def fits(self, layout: Layout) -> bool:
+        """Whether it may be the parity of a matrix's image. Only decoding can tell that it is."""
+        return self.size == layout.size and self.symbol <= layout.parameters.sector_size
 
     def to_dict(self) -> dict[str, object]:
         sizes = {"size": self.size, "sector_size": self.sector_size, "parity_size": self.file_size}

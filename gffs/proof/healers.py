@@ -11,7 +11,7 @@ from gffs.codes.shiftxor import Bytes
 from gffs.proof.explanations import Cause, Explanations
 from gffs.proof.knowledge import Knowledge
 from gffs.proof.stripe_memory import StripeMemory
-from gffs.sources.sectors import read_sectors
+from gffs.proof.whereabouts import Whereabouts, read_at_shift
 from gffs.sources.source import Source
 
 
@@ -64,14 +64,7 @@ class Copy(Healer):
         yield self
 
     def fill(self, first: int, out: Bytes, sector_size: int) -> Mask:
-        start = first * sector_size + self.shift
-        skip = max(0, -(start // sector_size))
-        present = np.arange(-(-len(out) // sector_size)) >= skip
-        rest = out[skip * sector_size :]
-        if len(rest):
-            faults = read_sectors(self.source, start + skip * sector_size, rest, sector_size)
-            present[skip:] = True if faults is None else faults == 0
-        return present
+        return read_at_shift(self.source, first * sector_size + self.shift, out, sector_size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +93,8 @@ class Healers:
     rebuilder: Rebuilder | None = None
     memory: StripeMemory | None = None
     """The recovered digests, shared between the rebuilder and the StripeProver."""
+    whereabouts: Whereabouts | None = None
+    """Where data that has moved seems to be. The decoders of parity work on what is there."""
     accepted_offers: dict[int, tuple[Offer, ...]] = field(default_factory=dict)
     """For each bundle, the offers that have helped it. Their bytes are proven on every read."""
     explanations: Explanations = field(default_factory=Explanations)

@@ -9,12 +9,13 @@ import numpy as np
 from gffs.buffers import aligned
 from gffs.codes.code import Mask
 from gffs.codes.shiftxor import Bytes
+from gffs.intervals import Intervals
 from gffs.matrix.file import Matrix
 from gffs.matrix.hashing import Hasher, rows_equal
 from gffs.matrix.image_digests import ImageDigests
 from gffs.proof import moves
 from gffs.proof.explanations import DISPLACED, ELSEWHERE, ONES, ZEROS, Cause, small_change
-from gffs.proof.healers import NO_HEALERS, Healers, Offer
+from gffs.proof.healers import NO_HEALERS, Copy, Healers, Offer
 from gffs.proof.knowledge import Knowledge
 from gffs.proof.restoring import Restorer
 from gffs.proof.runs import (
@@ -27,6 +28,7 @@ from gffs.proof.runs import (
     States,
     is_quarantined,
 )
+from gffs.proof.whereabouts import Moved
 from gffs.sources.sectors import read_sectors
 from gffs.sources.source import Source
 
@@ -244,12 +246,29 @@ class Prover:
             tried = list(self._accepted_offers(known))
             for offer in tried:
                 self._test_offer(known, offer)
+            self.anchor_in_place(known)
+            if (guess := self.guess(known.sectors)) and guess not in tried:
+                self.try_offer(known, guess)
             for healer in (*self.healers.quick, *rebuilders):
                 for offer in healer.offers(known) if known.unresolved.quarantined else ():
                     if offer not in tried or healer in rebuilders:
                         self.try_offer(known, offer)
             if known.unresolved == before:
                 return
+
+    def guess(self, sectors: range) -> Moved | None:
+        """Where the bundle of these sectors seems to be, unless that is in its place."""
+        whereabouts = self.healers.whereabouts
+        return None if whereabouts is None else whereabouts.guess(sectors.start // self._bundle)
+
+    def anchor_in_place(self, known: Knowledge) -> None:
+        """Notes the sectors of one bundle that are seen not to have moved."""
+        if self.healers.whereabouts is not None and (intact := known.state == INTACT).any():
+            self._anchor(known, 0, intact & moves.distinctive(self.hasher, known.digests))
+
+    def _anchor(self, known: Knowledge, shift: int, sectors: Mask) -> None:
+        if (whereabouts := self.healers.whereabouts) is not None:
+            whereabouts.note(shift, Intervals.where(sectors).scaled(1, known.sectors.start))
 
     def try_offer(self, known: Knowledge, offer: Offer) -> None:
         """An offer that heals or proves anything is kept for later reads of the bundle."""
@@ -290,6 +309,12 @@ class Prover:
 
     def _explain(self, known: Knowledge, offer: Offer, healed: Mask) -> None:
         explanations, start, cause = self.healers.explanations, known.sectors.start, offer.cause
+        if isinstance(offer, Moved):
+            shifts = offer.shifts(np.arange(start, known.sectors.stop))
+            for shift in filter(None, np.unique(shifts[healed]).tolist()):
+                moved = healed & (shifts == shift)
+                self._explain_shift(known, Copy(self.source, shift), shift, moved)
+            return
         if cause is not None and cause.how == DISPLACED:
             self._explain_shift(known, offer, cause.details["shift"], healed)
             return
@@ -322,3 +347,4 @@ class Prover:
         is_distinctive = matching & moves.distinctive(self.hasher, sealed)
         departed = moves.departed(is_distinctive, known.state != INTACT)
         explanations.add_shift(shift, start, matching, departed)
+        self._anchor(known, shift, departed)

@@ -94,20 +94,34 @@ class StripeProver:
             return np.zeros_like(known.unknown)
         return known.unknown if self.prover.healers else is_in_doubt(known.state)
 
-    def try_errors(self, known: Knowledge, errors: Errors) -> bool:
+    def try_errors(self, known: Knowledge, found: Knowledge, errors: Errors) -> bool:
         """Checks guessed digests against the cells, and resolves the stripe further if any hold."""
-        if gained := self.digests.judge(known, errors):
+        if gained := self.digests.judge(known, found, errors):
             self._settle(known, with_parity=False)
         return gained
+
+    @property
+    def _guess_version(self) -> int:
+        whereabouts = self.prover.healers.whereabouts
+        return 0 if whereabouts is None else whereabouts.version
 
     def _settle(self, known: Knowledge, with_parity: bool) -> None:
         """Digest parity, cells and healers take turns, since each gain may help the others."""
         rebuilder = self.prover.healers.rebuilder if with_parity else None
         tried: dict[int, Unresolved] = {}
         has_rebuilt = False
+        whereabouts = self.prover.healers.whereabouts
+        for bundle in self._layout.bundles_of(known.sectors) if whereabouts is not None else ():
+            self.prover.anchor_in_place(known.part(self._layout.bundle(bundle)))
+        version = self._guess_version
         for _ in range(_MOST_ROUNDS):
             self._improve(known, tried)
-            if self.resolvable(known).any() and self.digests.solve(known):
+            if version != self._guess_version:
+                version, tried = self._guess_version, {}
+                continue
+            if self.resolvable(known).any() and (
+                self.digests.solve(known) or self.digests.narrow(known)
+            ):
                 continue
             if rebuilder is None or not known.unresolved.quarantined:
                 break

@@ -72,9 +72,9 @@ class ZoneProver:
             with closing(self._prove(due)) as proofs:
                 for known in proofs:
                     stripe = self.zones.layout.stripe_of(known.sectors)
-                    if self._judge(known, errors.within(self._rows(stripe)), encoder):
+                    if found := self._judge(known, errors.within(self._rows(stripe)), encoder):
                         gained = True
-                        self._update_doubts(known, doubts, doubted)
+                        self._update_doubts(found, doubts, doubted)
                         yield known
             if not gained:
                 return
@@ -98,7 +98,7 @@ class ZoneProver:
         doubted, wholly = set[int](), []
         due = [stripe for stripe in self.zones.stripes(self.zone) if not self._is_blank(stripe)]
         with closing(self._prove(due)) as proofs:
-            for known in proofs:
+            for known in map(self.stripes.digests.as_found, proofs):
                 stripe = self.zones.layout.stripe_of(known.sectors)
                 encoder.add(self._rows(stripe).start, known.digests)
                 self._update_doubts(known, doubts, doubted)
@@ -127,10 +127,14 @@ class ZoneProver:
         syndrome ^= encoder.packets(self.zones.code(self.zone))
         return syndrome, usable
 
-    def _judge(self, known: Knowledge, errors: Errors, encoder: WideEncoder) -> bool:
-        """XORs the digests out of the wide syndrome, and back in once they are corrected."""
+    def _judge(self, known: Knowledge, errors: Errors, encoder: WideEncoder) -> Knowledge | None:
+        """XORs the digests out of the wide syndrome, and back in once they are corrected.
+
+        Returns them as they went back in, if any more are proven.
+        """
         first = self._rows(self.zones.layout.stripe_of(known.sectors)).start
-        encoder.add(first, known.digests)
-        gained = self.stripes.try_errors(known, errors)
-        encoder.add(first, known.digests)
-        return gained
+        encoder.add(first, (found := self.stripes.digests.as_found(known)).digests)
+        if gained := self.stripes.try_errors(known, found, errors):
+            found = self.stripes.digests.as_found(known)
+        encoder.add(first, found.digests)
+        return found if gained else None

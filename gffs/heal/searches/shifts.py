@@ -7,6 +7,7 @@ import numpy as np
 
 from gffs.codes.code import Numbers
 from gffs.codes.shiftxor import Bytes
+from gffs.heal.searches.bearings import Bearings
 from gffs.matrix.hashing import rows_equal
 from gffs.proof.explanations import DISPLACED, ELSEWHERE, Cause
 from gffs.proof.healers import Copy, Offer
@@ -14,12 +15,14 @@ from gffs.proof.hints.displacement import Displacement
 from gffs.proof.knowledge import Knowledge
 from gffs.proof.prover import Prover
 from gffs.proof.runs import is_quarantined
+from gffs.proof.whereabouts import Whereabouts
 
 _MOST_SHIFTS = 12
 _MOST_PLACES = 3
 _MOST_MISSES = 2  # spans in a row, before a bundle is given up
 _LEAST_LOST = 4  # sectors of a span
-_FIRST_PROBES, _PROBES_A_BUNDLE, _PROBES_A_FIND = 32.0, 1 / 16, 16
+_FIRST_PROBES, _PROBES_A_BUNDLE, _PROBES_A_FIND = 32.0, 1 / 16, 64
+_PROBES_AN_ANCHORED_BUNDLE = 2
 _SAMPLES = 4
 _MOST_SURVEYED = 256
 
@@ -38,6 +41,10 @@ class Shifts:
     def __init__(self, prover: Prover) -> None:
         self._prover = prover
         self._probe = Displacement(prover)
+        held = prover.healers.whereabouts
+        self._whereabouts = Whereabouts(prover.source, prover.layout) if held is None else held
+        self._bearings = Bearings(prover, self._whereabouts)
+        self._bundle = prover.matrix.parameters.bundle_sectors
         self._span = prover.matrix.parameters.span or 0
         self._sector = prover.matrix.parameters.sector_size
         self._recent: list[int] = []
@@ -64,6 +71,7 @@ class Shifts:
             places = self._prover.hasher.span_cells
             cells = stored[places[places < len(stored)]]  # the last bundle may have fewer groups
             yield from self._by_spans(known, cells)
+            yield from self._by_bearings(known, stored, cells)
             yield from self._duplicates(known, cells)
         elif known.unresolved.unknown > len(known.sectors) // 2 and self._credit >= 1:
             self._credit -= 1  # nothing to probe with, so only the hints are tried
@@ -74,7 +82,9 @@ class Shifts:
                     self._note(shift)
                     self._credit += 1
                     break
-        for shift in self._recent:
+        gaps = self._whereabouts.gaps_in(known.sectors.start // self._bundle)
+        nearby = [shift for gap in gaps for shift in (gap.before, gap.after) if shift]
+        for shift in dict.fromkeys([*nearby, *self._recent]):
             if self._heals_a_sample(known, shift):
                 yield self._moved(shift)
 
@@ -84,6 +94,21 @@ class Shifts:
             if np.count_nonzero(is_quarantined(known.state[known.rows(sectors)])) >= _LEAST_LOST:
                 yield number, sectors
 
+    def _adrift(self, known: Knowledge) -> Iterator[tuple[int, range]]:
+        """The lost spans of which no sector has been seen anywhere."""
+        return (s for s in self._lost_spans(known) if not self._whereabouts.is_anchored(s[1]))
+
+    def _by_bearings(self, known: Knowledge, stored: Bytes, cells: Bytes) -> Iterator[Offer]:
+        if known.unknown.any() and not self._whereabouts.is_anchored(known.sectors):
+            hints = [*self._recent[:2], *self._probe.candidate_shifts]
+            if shift := self._bearings.by_cells(known.sectors.start // self._bundle, stored, hints):
+                self._note(shift)
+                yield self._moved(shift)
+        for number, sectors in self._adrift(known):
+            if shift := self._bearings.by_sweep(sectors, cells[number]):
+                self._note(shift)
+                yield self._moved(shift)
+
     def _holds(self, shift: int, sectors: range, cell: Bytes) -> bool:
         data, hasher = self._prover.buffer(sectors), self._prover.hasher
         self._moved(shift).fill(sectors.start, data, self._sector)
@@ -92,8 +117,9 @@ class Shifts:
     def _by_spans(self, known: Knowledge, cells: Bytes) -> Iterator[Offer]:
         misses = 0
         if known.sectors.start not in self._visited:
-            self._credit += _PROBES_A_BUNDLE
-        for number, sectors in self._lost_spans(known):
+            is_anchored = self._whereabouts.is_anchored(known.sectors)
+            self._credit += _PROBES_AN_ANCHORED_BUNDLE if is_anchored else _PROBES_A_BUNDLE
+        for number, sectors in self._adrift(known):
             for shift in self._candidates(sectors, misses):
                 if self._holds(shift, sectors, cells[number]):
                     if shift not in self._ever:
@@ -104,19 +130,24 @@ class Shifts:
                     break
             else:
                 self._last_miss = sectors.start
-                if (misses := misses + 1) > (len(cells) if self._recent else _MOST_MISSES):
+                if (misses := misses + 1) > (len(cells) if self._whereabouts else _MOST_MISSES):
                     break
         self._visited.add(known.sectors.start)
 
     def _candidates(self, sectors: range, misses: int) -> Iterator[int]:
+        guessed = self._whereabouts.shift_of(sectors.start * self._sector)
         yield from self._recent[: 2 if misses > _MOST_MISSES else None]
         if self._credit < 1 or sectors.start in self._probed:
             return
         self._probed.add(sectors.start)
         yield from self._probe.candidate_shifts
-        for base in dict.fromkeys([*self._recent[:1], *self._probe.phases()]):
+        bases = [*filter(None, [guessed]), *self._recent[:1], *self._probe.phases()]
+        for base in {base % self._sector: base for base in reversed(bases)}.values():
             self._credit -= 1
             yield from self._found_at(sectors.start * self._sector + base, base)
+        if guessed or self._recent:
+            self._credit -= 1  # a part that has changed places with this one may stand here
+            yield from self._found_at(sectors.start * self._sector, 0)
 
     def _found_at(self, offset: int, near: int) -> Iterator[int]:
         shifts = self._probe.shifts_at(offset)
@@ -125,6 +156,7 @@ class Shifts:
             yield -shift  # two parts may have changed places
             is_new = len(shifts) == 1 and shift not in self._recent
             if is_new and self._is_gone_from_sealed_place(offset - shift):
+                self._credit += 0 if shift in self._ever else _PROBES_A_FIND
                 self._note(shift)  # it is of no use here, but will be there
 
     def _is_gone_from_sealed_place(self, offset: int) -> bool:

@@ -124,11 +124,13 @@ def bridge_gaps(prover: Prover, changes: moves.Changes, heartbeat: Callable[[], 
     explanation covers both stretches.
     """
     explanations, layout = prover.healers.explanations, prover.layout
+    failed = set[tuple[int, int]]()
     for shift, gap in list(explanations.gaps(changes)):
         for bundle in layout.bundles_of(gap):
             heartbeat()
             sectors = layout.bundle(bundle)
-            if not _matches_at_shift(prover, bundle, shift):
+            if (bundle, shift) in failed or not _matches_at_shift(prover, bundle, shift):
+                failed.add((bundle, shift))
                 break
             everything = np.ones(len(sectors), bool)
             explanations.add_shift(shift, sectors.start, everything, ~everything)
