@@ -64,7 +64,9 @@ class Narrowing:
         bundles = np.unique(sectors // parameters.bundle_sectors).tolist()
         spent = ~self.usable
         for _ in range(_MOST_ROUNDS if whereabouts else 0):
-            gaps = sorted({g for b in bundles for g in whereabouts.gaps_in(b) if g.before != g.after})
+            gaps = sorted(
+                {g for b in bundles for g in whereabouts.gaps_in(b) if g.before != g.after}
+            )
             if not gaps:
                 break
             starts, stops = np.array(gaps)[:, :2].T

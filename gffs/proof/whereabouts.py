@@ -52,12 +52,14 @@ class Gap(NamedTuple):
     after: int
 
     def shifts(self, sector_size: int) -> list[int]:
-        """Those that its sectors may have, if single sectors were dropped or inserted."""
-        step = sector_size if self.after > self.before else -sector_size
-        between = range(self.before, self.after, step)
-        if len(between) > _MOST_STEPS or (self.after - self.before) % sector_size:
-            between = between[:1]
-        return [*between, self.after]
+        """Those that its sectors may have: single sectors were dropped or inserted, or a few equal
+        amounts were."""
+        whole = self.after - self.before
+        if whole % sector_size == 0 and abs(whole) <= _MOST_STEPS * sector_size:
+            steps = {*range(0, whole, sector_size if whole > 0 else -sector_size)}
+        else:
+            steps = {whole // n * k for n in (1, 2, 3) if whole % n == 0 for k in range(n)}
+        return [self.before + step for step in sorted({*steps, whole}, key=abs)]
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,10 @@ class Whereabouts(Source):
         """None if all of the bundle seems to be in its place."""
         stretches = self._stretches(bundle) if self.has_moves else ()
         return Moved(self.source, stretches) if any(each.shift for each in stretches) else None
+
+    def moved_bundles(self) -> list[int]:
+        with self._lock:
+            return [b for b in self._anchored if any(each.shift for each in self._hulls[b])]
 
     def shift_of(self, offset: int) -> int:
         """The guess for the sector that was sealed at this byte."""

@@ -100,7 +100,7 @@ class Shifts:
 
     def _by_bearings(self, known: Knowledge, stored: Bytes, cells: Bytes) -> Iterator[Offer]:
         if known.unknown.any() and not self._whereabouts.is_anchored(known.sectors):
-            hints = [*self._recent[:2], *self._probe.candidate_shifts]
+            hints = [*self._recent[:4], *self._probe.candidate_shifts]
             if shift := self._bearings.by_cells(known.sectors.start // self._bundle, stored, hints):
                 self._note(shift)
                 yield self._moved(shift)
@@ -201,7 +201,8 @@ class Shifts:
 
     def _survey(self) -> None:
         """Where one shift healed a place, nobody has asked what stands there instead."""
-        self._has_surveyed, places = True, sorted(self._visited)
+        moved = (bundle * self._bundle for bundle in self._whereabouts.moved_bundles())
+        self._has_surveyed, places = True, sorted({*self._visited, *moved})
         for first in places[:: 1 + len(places) // _MOST_SURVEYED]:
             for _ in self._found_at(first * self._sector + self._recent[0] % self._sector, 0):
                 pass
