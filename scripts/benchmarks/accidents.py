@@ -42,6 +42,22 @@ def _drop(image: Path) -> None:
         file.writelines((content[: 100 * MIB], content[100 * MIB + 3 * SECTOR :]))
 
 
+def _drop_at_random(image: Path, count: int, length: int) -> None:
+    content, starts = memoryview(image.read_bytes()), sorted(scattered(image, count))
+    kept = zip([0, *(s * SECTOR + length for s in starts)], [*starts, GIB // SECTOR], strict=True)
+    with open(image, "wb") as file:
+        file.writelines(content[start : stop * SECTOR] for start, stop in kept)
+
+
+def _scatter(image: Path) -> None:
+    toggle(image, scattered(image, GIB // SECTOR * 7 // 1000))
+
+
+def _scatter_and_drop(image: Path) -> None:
+    _scatter(image)
+    _drop_at_random(image, 1, SECTOR)
+
+
 def _flip(image: Path) -> None:
     with open(image, "r+b") as file:
         for at in random.Random(1).sample(range(GIB), 50):
@@ -64,6 +80,10 @@ _ACCIDENTS: dict[str, tuple[str, Accident]] = {
     "Two segments of 40 MiB swapped": ("split", _swap),
     "30 runs of 1 MiB": ("raw", _zeroed(random.Random(1).sample(range(1020), 30), 1)),
     "1,000 scattered sectors": ("raw", lambda image: toggle(image, scattered(image, 1000))),
+    "0.7% of the sectors, scattered": ("raw", _scatter),
+    "The same, and a dropped sector": ("raw", _scatter_and_drop),
+    "150 sectors dropped at 150 places": ("raw", lambda image: _drop_at_random(image, 150, SECTOR)),
+    "Three drops of 100 bytes": ("raw", lambda image: _drop_at_random(image, 3, 100)),
     _FLIPS: ("raw", _flip),
 }
 
