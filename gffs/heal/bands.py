@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gffs.codes.code import Mask, Numbers
+from gffs.codes.elimination import Elimination
 from gffs.codes.shiftxor import Bytes
 from gffs.heal.parity_file import ParityHeader
 from gffs.intervals import Interval, Intervals
@@ -282,6 +283,11 @@ class BandHealer:
                 symbols = np.setdiff1d(symbols, solved, assume_unique=True)
                 self._keep(parts, doubts, solved, errors)
                 del steps, errors
+            if 0 < len(symbols) <= shape.symbols and (
+                plan := Elimination.of(shape.equations(symbols), usable)
+            ):
+                self._keep(parts, doubts, symbols, plan.follow(syndrome))
+                symbols = symbols[:0]
             if not len(symbols):
                 break
             if turn == _MOST_GUESSES or not self._narrow(band, syndrome, usable, doubts, symbols):

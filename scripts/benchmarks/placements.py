@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gffs.codes.elimination import Elimination
 from gffs.heal.parity_file import ParityHeader
 from gffs.intervals import Intervals
 from gffs.sources.local.raw import RawSource
@@ -38,7 +39,7 @@ def placement(size: int, count: int, length: int, seed: int) -> Intervals:
     return Intervals(starts, starts + length // SECTOR)
 
 
-def peels(header: ParityHeader, lost: Intervals) -> bool:
+def decodes(header: ParityHeader, lost: Intervals) -> bool:
     """Whether the decoder of `repair` gets all these sectors back, once they are known."""
     for band in range(header.bands):
         runs = [
@@ -47,7 +48,9 @@ def peels(header: ParityHeader, lost: Intervals) -> bool:
             for start, stop in lost.within(part.start, part.stop)
         ]
         symbols = np.concatenate([np.zeros(0, np.int64), *runs])
-        if len(header.shape(band).schedule(symbols)) < len(symbols):
+        shape = header.shape(band)
+        left = np.setdiff1d(symbols, shape.schedule(symbols).solved)
+        if len(left) and not Elimination.of(shape.equations(left), np.ones(shape.symbols, bool)):
             return False
     return True
 
@@ -102,10 +105,10 @@ def many_runs(bench: Bench, size: int = GIB) -> str:
     rows, ours, theirs = [], dict[bool, Intervals](), dict[bool, Intervals]()
     for name, (count, length) in _ROWS.items():
         places = [placement(size, count, length * size // GIB, n) for n in range(_PLACEMENTS)]
-        peeled = [peels(header, lost) for lost in places]
+        decoded = [decodes(header, lost) for lost in places]
         mended = [lost.scaled(SECTOR).units(block).total <= recovery for lost in places]
-        rows.append([name, *(f"{sum(each) / _PLACEMENTS:.0%}" for each in (peeled, mended))])
-        ours.update(zip(peeled, places, strict=True))
+        rows.append([name, *(f"{sum(each) / _PLACEMENTS:.0%}" for each in (decoded, mended))])
+        ours.update(zip(decoded, places, strict=True))
         theirs.update(zip(mended, places, strict=True))
     for tool, heals, cases in (("gffs", kept.gffs_heals, ours), ("par2", kept.par2_heals, theirs)):
         for verdict, lost in cases.items():
