@@ -133,6 +133,8 @@ def _inflated(stored: memoryview, size: int) -> tuple[bytes, bool]:
         inflater = zlib.decompressobj()
         chunk = inflater.decompress(stored, size + 1)
         return chunk[:size], inflater.eof and len(chunk) <= size
+    with suppress(zlib.error):  # mostly just its checksum fails
+        return zlib.decompressobj(-zlib.MAX_WBITS).decompress(stored[2:], size), False
     return ZLIB.trace(stored, size).data, False
 
 

@@ -105,9 +105,9 @@ class Clues:
         return Lead(near, Sieve(trace.data[:right], probe, is_right, near.stop))
 
     @cached_property
-    def cell_test(self) -> tuple[int, Callable[[bytes], bool]] | None:
-        """A test of a decoding by one failing cell, and how many unproven sectors outside the
-        chunk it rests on. The cell is one with the fewest of those."""
+    def cell_test(self) -> Callable[[bytes], bool] | None:
+        """A test of a decoding by one failing cell: one with the fewest unproven sectors outside
+        the chunk, which it takes to be intact."""
         prover, bundle, hasher = self._prover, self._bundle, self._prover.hasher
         leaves = _leaves(prover, bundle, ())[0].ravel()
         failed, sealed = prover.failed_cells(bundle.sectors, leaves), prover.sealed_cells(bundle)
@@ -134,4 +134,4 @@ class Clues:
             hashed[low:high] = hasher.leaves(self._bytes(data)).ravel()[picked]
             return bytes(hasher.pieces(hashed, len(hashed))) == wanted
 
-        return int(counts[cell]), passes
+        return passes

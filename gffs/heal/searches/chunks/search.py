@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, groupby
+from itertools import groupby
 
 from gffs.heal.searches.chunks.clues import Clues, Lead
 from gffs.heal.searches.chunks.variants import TRY, Sieve, Variant, Variants, shortfall
@@ -12,6 +12,7 @@ from gffs.sources.compression import Codec, StoredChunk, Trace
 _BEFORE, _AFTER = 96, 8  # the input that is tried on either side of a lead
 _FIRST_HEADER = 128
 _AROUND_A_HEADER = 32
+_STRIDE = 128
 _TWIN_REACH = 512
 _TRACE = 64  # the cost of tracing one stored byte
 _QUICK = 96 << 20
@@ -52,37 +53,46 @@ class FlipSearch:
         for codec, trace in sorted(traces, key=lambda each: -len(each[1].data)):
             lead = clues.lead(trace)
             near = range(max(0, lead.near.start - _BEFORE), lead.near.stop + _AFTER)
-            stretches = [near, *_headers(trace, near.start)]
             each_try = TRY + (lead.sieve.probe.stop or chunk.size) - len(lead.sieve.start)
             is_quick = 8 * len(near) * each_try <= _QUICK
             budget = budgets[0 if lead.sieve.probe and is_quick else -1]
-            if is_thorough:
-                stretches.append(range(near.start))
-            elif not is_quick:
-                stretches = []
             with budget.lock:
                 variants = Variants(chunk, codec, budget.left)
-                if found := _first_right(clues, variants, stretches, lead, codec):
+                if is_thorough:
+                    tries = _thorough(variants, trace, near, lead.sieve, shortfall(chunk, codec))
+                else:
+                    tries = variants.passing([near, *_headers(trace, near.start)], lead.sieve)
+                is_due = is_thorough or is_quick
+                if is_due and (found := _first_right(clues, codec, lead, variants, tries)):
                     return Flip(found, _is_unique(chunk, codec, trace, found))
                 budget.left -= variants.cost + _TRACE * trace.inputs[-1]
         return None
 
 
+def _thorough(
+    variants: Variants, trace: Trace, near: range, sieve: Sieve, growth: int | None
+) -> Iterator[Variant]:
+    """A wide lead is tried from its start, since the first suspect is not far from the flip.
+
+    A try may have to be decoded to its end, so those that make up the length go first.
+    """
+    forward = [range(at, min(at + _STRIDE, near.stop)) for at in near[::_STRIDE]]
+    if growth is not None:
+        yield from variants.passing(forward, replace(sieve, growth=growth))
+    yield from variants.passing([*_headers(trace, near.start), *forward, range(near.start)], sieve)
+
+
 def _first_right(
-    clues: Clues, variants: Variants, stretches: list[range], lead: Lead, codec: Codec
+    clues: Clues, codec: Codec, lead: Lead, variants: Variants, tries: Iterator[Variant]
 ) -> Variant | None:
     """The first that passes the stream's checksum, or else a cell, and the known digests."""
-    needs_cell = stretches and clues.known.unknown.any() and not codec.has_checksum
+    needs_cell = clues.known.unknown.any() and not codec.has_checksum
     cell = clues.cell_test if needs_cell else None
     if needs_cell and not (cell or lead.sieve.probe):
         return None
-    tries = variants.passing(stretches, lead.sieve)
-    if stretches and not lead.sieve.probe and (growth := shortfall(clues.chunk, codec)) is not None:
-        # Without a digest each try is inflated to its end, so those that mend the length go first.
-        tries = chain(variants.passing(stretches[:1], replace(lead.sieve, growth=growth)), tries)
     for variant in tries:
         variants.cost += len(variant.data) // 2
-        if (not cell or cell[1](variant.data)) and not clues.contradict(variant.data):
+        if (not cell or cell(variant.data)) and not clues.contradict(variant.data):
             return variant
     return None
 
