@@ -174,6 +174,12 @@ class StoredChunk:
     """The bytes of the source that it fills, from byte `skip` of what it decodes to."""
     skip: int = 0
 
+    def decodes(self, with_checksum: bool = False) -> bool:
+        """Whether it is a valid stream of enough bytes; if asked, one that passes a checksum."""
+        room, least = memoryview(bytearray(self.size)), self.skip + len(self.place)
+        codecs = (codec for codec in self.codecs if codec.has_checksum or not with_checksum)
+        return any((codec.decode_into(self.stored, room) or 0) >= least for codec in codecs)
+
     def moved(self, by: int, within: range) -> "StoredChunk":
         """For a source that has the bytes `by` later, and only those `within` a range."""
         start, stop = self.place.start + by, self.place.stop + by

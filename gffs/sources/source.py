@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
 from types import MappingProxyType
@@ -158,6 +159,12 @@ class Source(ABC):
     def stored_chunk(self, offset: int) -> StoredChunk | None:
         """The compressed chunk that this byte comes from, if any. It may raise as a read does."""
         return None
+
+    def is_in_broken_chunk(self, offset: int) -> bool:
+        """Whether this byte was salvaged from a compressed chunk that is no valid stream."""
+        with suppress(ReadError):
+            return (chunk := self.stored_chunk(offset)) is not None and not chunk.decodes()
+        return False
 
     def stamp(self) -> object:
         """A value that changes when the source is written to. A hint, never a proof.

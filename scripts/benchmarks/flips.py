@@ -1,8 +1,10 @@
 """Single flipped bits in a compressed E01 of real files, healed from the matrix alone."""
 
-import filecmp
+import hashlib
 import os
 import random
+import re
+import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -66,20 +68,18 @@ def healing_scan(image: Path) -> tuple[Report, float]:
         return view.report(), perf_counter() - start
 
 
-def _repairs(image: Path, raw: Path) -> tuple[bool, float]:
-    """Whether `repair` writes an E01 that ewfverify accepts and that has the original media."""
-    out, exported = image.with_name("healed.E01"), image.with_name("exported")
+def _repairs(image: Path, md5: str) -> tuple[bool, float]:
+    """Whether `repair` writes an E01 that ewfverify accepts, and in which it finds this media."""
+    out = image.with_name("healed.E01")
     code, seconds = run_for(60, GFFS, "repair", image, matrix_of(image), "-o", out, "--force")
-    if code != 0 or run_for(60, "ewfverify", "-q", out)[0] != 0:
-        return False, seconds
-    run("ewfexport", "-uq", "-f", "raw", "-t", exported, out)
-    is_same = filecmp.cmp(exported.with_suffix(".raw"), raw, shallow=False)
-    exported.with_suffix(".raw").unlink()
-    return is_same, seconds
+    verified = subprocess.run(["ewfverify", "-q", out], capture_output=True, text=True)
+    has_media = re.search(rf"calculated over data:\s+{md5}", verified.stdout) is not None
+    return code == verified.returncode == 0 and has_media, seconds
 
 
-def in_compressed_e01(bench: Bench, count: int = 100, size: int = 8 * MIB) -> str:
+def in_compressed_e01(bench: Bench, count: int = 100, size: int = 4 * MIB) -> str:
     raw, rows = real_files(bench.folder / "files.dd", size), []
+    md5 = hashlib.md5(raw.read_bytes()).hexdigest()
     for level in ("fast", "best"):
         stem = bench.folder / f"files-{level}"
         run("ewfacquire", "-uq", "-c", f"deflate:{level}", "-t", stem, raw)
@@ -90,7 +90,7 @@ def in_compressed_e01(bench: Bench, count: int = 100, size: int = 8 * MIB) -> st
             byte, bit = generator.choice(chunk), generator.randrange(8)
             with flipped(image, byte, bit):
                 report, seconds = healing_scan(image)
-                is_accepted, whole = _repairs(image, raw)
+                is_accepted, whole = _repairs(image, md5)
             details = (each.details for each in report.explained)
             places = {(each.get("segment_byte"), each.get("bit")) for each in details}
             healed += not report.quarantined

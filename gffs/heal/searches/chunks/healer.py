@@ -83,7 +83,7 @@ class ChunkFlips(Healer):
                 if flip := self._flip(known, Clues(self._prover, known, chunk), is_thorough):
                     mended.append((chunk, flip))
                     yield from self._offer(known, mended, is_due)
-            chunks.sort(key=_decodes)  # one that does may be an intact suspect
+            chunks.sort(key=StoredChunk.decodes)  # one that does may be an intact suspect
         if any(self._is_open(known, chunk) for chunk in chunks):
             self._waiting.add(known.sectors.start)
 
@@ -113,7 +113,7 @@ class ChunkFlips(Healer):
                 offset = max(offset + 1, chunk.place.stop)
                 chunk = chunk.moved(0, range(self._prover.layout.size))
                 if (key := hash(chunk.stored)) not in self._in_vain:
-                    if _decodes(chunk, with_checksum=True):
+                    if chunk.decodes(with_checksum=True):
                         self._in_vain.add(key)
                     else:
                         yield chunk
@@ -126,7 +126,7 @@ class ChunkFlips(Healer):
         key = hash((name, own.sectors, own.unknown.tobytes(), own.state.tobytes(), is_thorough))
         if key in self._in_vain or not own.sectors:
             return None
-        if not is_thorough and not (own.state == CORRUPT).any() and _decodes(chunk):
+        if not is_thorough and not (own.state == CORRUPT).any() and chunk.decodes():
             return None
         if flip := self._search.find(clues, is_thorough):
             self._found[name] = flip
@@ -165,9 +165,3 @@ class ChunkFlips(Healer):
                 if not provable(prover, other, [(chunk, data)])[self._rows(other, chunk)].all():
                     return False
         return True
-
-
-def _decodes(chunk: StoredChunk, with_checksum: bool = False) -> bool:
-    room, least = memoryview(bytearray(chunk.size)), chunk.skip + len(chunk.place)
-    codecs = (codec for codec in chunk.codecs if codec.has_checksum or not with_checksum)
-    return any((codec.decode_into(chunk.stored, room) or 0) >= least for codec in codecs)
