@@ -91,14 +91,17 @@ class Explanations:
                     self._runs[start] = stop - start, cause
 
     def _add_chunk(self, first: int, sectors: Mask, chunk: range, cause: Cause) -> None:
-        """Bits and bytes that differ in what a chunk decodes to are effects of its own flip."""
+        """Bits and bytes that differ in what a chunk decodes to are effects of its own flip.
+
+        So are the blank sectors that another healer gave back, once that flip is proven.
+        """
         start = max(first, chunk.start)
         self.add(start, sectors[start - first : max(0, chunk.stop - first)], cause)
         with self._lock:
             for sector in filter(self._runs.__contains__, chunk):
                 count, before = self._runs[sector]
-                is_vaguer = before.how == IN_CONTAINER and "bit" not in before.details
-                if is_vaguer or before.how in (BIT, BYTE):
+                is_vaguer = before.how in (IN_CONTAINER, ZEROS, ONES) and "bit" in cause.details
+                if (is_vaguer and sector + count <= chunk.stop) or before.how in (BIT, BYTE):
                     self._runs[sector] = count, cause
 
     def add_shift(self, shift: int, first: int, matching: Mask, departed: Mask) -> None:

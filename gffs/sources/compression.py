@@ -138,7 +138,8 @@ class Lz77:
     def trace(self, stored: Stored, size: int) -> Trace:
         data, inputs, outputs = bytearray(), [0], [0]
         for start, stop, distance, length in self.elements(stored):
-            for at in range(start, min(stop, len(stored)), 4 * _STEP):
+            stop = min(stop, len(stored))
+            for at in range(start, stop, 4 * _STEP):
                 inputs.append(min(at + 4 * _STEP, stop))
                 data += stored[at : inputs[-1]]
                 outputs.append(len(data))

@@ -148,6 +148,13 @@ def test_flips_in_neighbours_heal_without_their_digests(tmp_path, settings):
     assert named(heal(case)) <= flips | {(str(case.image), None, None)}
 
 
+def test_a_flip_in_a_blank_chunk_is_named_though_its_content_could_be_guessed(tmp_path):
+    media = TEXT[:CHUNK] + b"\xff" * CHUNK
+    case = sealed(write_aff4([tmp_path / "disk.aff4"], media, METHODS[LZ4]), media, inside=True)
+    place = flip(chunk_of(case, 1), 7, 0)
+    assert named(heal(case)) == {place}
+
+
 def test_a_cell_stands_in_for_the_checksum_that_snappy_lacks(tmp_path):
     image = write_aff4([tmp_path / "disk.aff4"], TEXT[: 4 * CHUNK])
     case = sealed(image, TEXT[: 4 * CHUNK], inside=True, digest_parity=False)

@@ -19,6 +19,7 @@ from gffs.sources.sectors import read_sectors
 from gffs.sources.source import ReadError, Source
 
 _SMALLEST_CHUNK = 8 << 10  # the stride through bytes that are in no compressed chunk
+_SHORT = 256  # a stored chunk whose every bit is soon tried
 _MOST_IN_VAIN = 1 << 16
 
 
@@ -126,7 +127,8 @@ class ChunkFlips(Healer):
         key = hash((name, own.sectors, own.unknown.tobytes(), own.state.tobytes(), is_thorough))
         if key in self._in_vain or not own.sectors:
             return None
-        if not is_thorough and not (own.state == CORRUPT).any() and chunk.decodes():
+        is_worth_a_try = len(chunk.stored) <= _SHORT or (own.state == CORRUPT).any()
+        if not (is_thorough or is_worth_a_try) and chunk.decodes():
             return None
         if flip := self._search.find(clues, is_thorough):
             self._found[name] = flip
