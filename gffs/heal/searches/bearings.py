@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gffs.codes.guessing import prefixes
+from gffs.codes.guessing import Prefixes, prefixes
 from gffs.codes.shiftxor import Bytes
 from gffs.matrix.hashing import rows_equal
 from gffs.proof.prover import Prover
@@ -18,6 +18,7 @@ _SMALL = 1 << 20  # a difference of shifts that may be the sum of a few drops
 _FIRST_TRIALS, _TRIALS_A_BUNDLE, _TRIALS_A_FIND = 128.0, 1 / 8, 256
 _FIRST_SWEEPS, _SWEEPS_A_FIND = 32, 24
 _SWEEPS_A_GAP, _SWEEPS_A_FAR_GAP, _WIDE_SWEEP = 24, 10, 3
+_MOST_STANDING = 64
 _MOST_SWEPT = 96 << 20  # the phases of a sector, times the bytes of a span
 
 
@@ -38,6 +39,7 @@ class Bearings:
         self._swept: set[tuple[int, int]] = set()
         self._misses: Counter[tuple[int, int]] = Counter()
         self._steps: list[int] = []
+        self._standing: dict[int, tuple[int, Prefixes]] = {}
 
     def _read(self, start: int, length: int) -> Bytes:
         data = np.empty(length, np.uint8)
@@ -66,7 +68,13 @@ class Bearings:
         near = sorted(range(-_NEAR, _NEAR + 1), key=abs) if self._whereabouts else []
         if gap.before == gap.after:
             near = near[:3]
-        shifts = [*self._likely(gap), *hints, *(gap.before + n * self._sector for n in near)]
+        exchanged = self._exchanged(bundle, prefixes(stored)[telling])
+        shifts = [
+            *exchanged,
+            *self._likely(gap),
+            *hints,
+            *(gap.before + n * self._sector for n in near),
+        ]
         for shift in shifts if telling.any() else ():
             if shift in tried or self._trials < 1:
                 continue
@@ -77,6 +85,18 @@ class Bearings:
             if (rows_equal(hasher.cells(hasher.leaves(data)), stored) & telling).any():
                 return self._found(gap, shift)
         return None
+
+    def _exchanged(self, bundle: int, sealed: Prefixes) -> list[int]:
+        """Segments in the wrong order often move by whole bundles. Such a shift shows when any
+        sealed cell of this bundle is among the cells of what stands in the place of another."""
+        layout, hasher = self._prover.layout, self._prover.hasher
+        place = layout.bytes_of(layout.bundle(bundle))
+        if bundle not in self._standing and len(self._standing) < _MOST_STANDING:
+            cells = hasher.cells(hasher.leaves(self._read(place.start, len(place))))
+            self._standing[bundle] = place.start, prefixes(cells)
+        wanted = set(sealed.tolist())
+        others = list(self._standing.values())
+        return [at - place.start for at, cells in others if not wanted.isdisjoint(cells.tolist())]
 
     def _found(self, gap: Gap, shift: int) -> int:
         self._trials += _TRIALS_A_FIND

@@ -100,7 +100,11 @@ class Shifts:
 
     def _by_bearings(self, known: Knowledge, stored: Bytes, cells: Bytes) -> Iterator[Offer]:
         if known.unknown.any() and not self._whereabouts.is_anchored(known.sectors):
-            hints = [*self._recent[:4], *self._probe.candidate_shifts]
+            hints = [
+                *self._recent[:4],
+                *(-s for s in self._recent[:2]),
+                *self._probe.candidate_shifts,
+            ]
             if shift := self._bearings.by_cells(known.sectors.start // self._bundle, stored, hints):
                 self._note(shift)
                 yield self._moved(shift)
