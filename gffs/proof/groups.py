@@ -1,6 +1,7 @@
 """The third step of a read: all the cells of a group, and its stripe if they leave doubt."""
 
 import threading
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -12,6 +13,14 @@ from gffs.proof.runs import CORRUPT, REASON, States, is_in_doubt, is_quarantined
 from gffs.proof.stripes import StripeProver
 
 _BUDGET = 12 << 20
+
+
+@runtime_checkable
+class Sparing(Protocol):
+    """A healer that keeps a slow search back until all else has failed."""
+
+    def insist(self, known: Knowledge) -> bool:
+        """Says that all else has, for this bundle. Returns whether it may now offer more."""
 
 
 class GroupProver:
@@ -55,6 +64,9 @@ class GroupProver:
         if self._prover.healers.rebuilder and known.unresolved.quarantined:
             self._prover.improve(known, with_parity=True)
             known = self._by_stripe(known, with_parity=True)
+        for healer in self._prover.healers.quick if known.unresolved.quarantined else ():
+            if isinstance(healer, Sparing) and healer.insist(known):
+                self._prover.improve(known)
         self._record(known)
         return known
 

@@ -2,7 +2,9 @@
 
 import os
 import random
+import shutil
 import zlib
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -14,7 +16,7 @@ from gffs.proof.image.evidence import Evidence
 from gffs.sources.compression import DEFLATE, LZ4, SNAPPY, ZLIB
 from scripts.aff4_writer import CHUNK, CODECS, write_aff4
 from tests.heal.clinic import put, repaired
-from tests.lab import MIB, Case, result, sectors_of, tool
+from tests.lab import MIB, Case, corpus, result, sectors_of, tool
 
 SOURCES = sorted(Path(os.__file__).parent.glob("*.py"))
 TEXT = b"".join(path.read_bytes() for path in SOURCES[:120])[: 2 * MIB]
@@ -186,3 +188,23 @@ def test_overwritten_chunks_use_up_a_budget_and_stay_in_quarantine(tmp_path, mon
     report = repaired(case, search=True)
     assert report.quarantined.sectors > 1000 and not named(report)
     assert 0 < tries[0] < 200_000  # of some 3 million
+
+
+def test_a_read_heals_a_chunk_whose_digests_the_parity_cannot_give(tmp_path):
+    case = acquired(tmp_path, media=TEXT[: 8 * CHUNK], wide_parity=0)
+    flip(chunk_of(case, 2), 700)
+    with gffs.open(*case.paths, heal=True) as image:
+        assert image.read() == case.original
+
+
+def test_a_flip_in_an_ex01_heals(tmp_path):
+    """No packaged tool writes an Ex01, so a public one of zeros gets another second chunk."""
+    image = shutil.copyfile(corpus("ex01/zeros_128s_compressed.Ex01"), tmp_path / "disk.Ex01")
+    content = b"The board met on Monday and agreed to the offshore transfer.".ljust(CHUNK, b".")
+    (tmp_path / "raw.dd").write_bytes(media := bytes(CHUNK) + content)
+    case = replace(sealed(tmp_path / "raw.dd", media), image=image)
+    room = chunk_of(case, 1)
+    put(image, room.position, zlib.compress(content, 9).ljust(len(room.stored), b"\0"))
+    assert not heal(case).healed
+    place = flip(chunk_of(case, 1), 40)
+    assert named(heal(case)) == {place}

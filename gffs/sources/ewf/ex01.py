@@ -8,15 +8,14 @@ from gffs.lru import Lru
 from gffs.sources.case_details import CaseDetails
 from gffs.sources.ewf.case_text import parse_case_text
 from gffs.sources.ewf.chunks import ChunkOffsets
+from gffs.sources.ewf.ex01_chunks import DESCRIPTOR, SECTOR_TABLE, Ex01Run, sections_backwards
 from gffs.sources.ewf.libewf import Media, Rejected
 from gffs.sources.ewf.sections import closing_kind, passes_adler32
 from gffs.sources.ewf.segment import Geometry, MediaInfo, MediaKind, inflated_text
 from gffs.sources.sectors import read_zero_filled
-from gffs.sources.source import Slice, Source
+from gffs.sources.source import Source
 
-_DESCRIPTOR = struct.Struct("<I4xQQ40x")
 _ERROR_TABLE = 5
-_SECTOR_TABLE = 4
 _IS_IMAGE = 1
 _ERROR_HEADER = 32
 _TEXT_SECTION = re.compile(rb"[\x01\x02]\0\0\0")
@@ -48,7 +47,7 @@ class Ex01Segment:
             except Rejected as error:
                 cause = error.cause
                 continue
-            self._run = Slice(media, start, media.present_end() - start, file.name)
+            self._run = Ex01Run(media, start, file)
             geometry = Geometry(media.size, media.chunk_size, media.media_sector)
             info.geometry = info.geometry or geometry
             info.kind = info.kind or MediaKind(media.media_type, media.media_flags | _IS_IMAGE)
@@ -78,23 +77,20 @@ def _case_details(file: Source) -> CaseDetails:
     """From the sections device information and case data. pyewf omits the former."""
     details, start = CaseDetails(), read_zero_filled(file, 0, _MAX_TEXT_BYTES)
     for at in (found.start() for found in _TEXT_SECTION.finditer(start)):
-        descriptor = start[at : at + _DESCRIPTOR.size]
-        if len(descriptor) == _DESCRIPTOR.size and passes_adler32(descriptor):
-            text = inflated_text(start[max(0, at - _DESCRIPTOR.unpack(descriptor)[2]) : at])
+        descriptor = start[at : at + DESCRIPTOR.size]
+        if len(descriptor) == DESCRIPTOR.size and passes_adler32(descriptor):
+            text = inflated_text(start[max(0, at - DESCRIPTOR.unpack(descriptor)[2]) : at])
             details = details.completed_by(parse_case_text(text or b""))
     return details
 
 
 def _read_errors(file: Source) -> Iterator[range]:
-    """pyewf does not give them. Each descriptor follows its data, and points to the one before."""
-    at = file.size - _DESCRIPTOR.size
-    while at > 0 and passes_adler32(descriptor := read_zero_filled(file, at, _DESCRIPTOR.size)):
-        kind, before, length = _DESCRIPTOR.unpack(descriptor)
-        if kind == _ERROR_TABLE and _ERROR_HEADER <= length <= min(at, _MAX_TABLE_BYTES):
-            table = read_zero_filled(file, at - length, length)
+    """pyewf does not give them."""
+    for kind, body in sections_backwards(file):
+        if kind == _ERROR_TABLE and _ERROR_HEADER <= (length := len(body)) <= _MAX_TABLE_BYTES:
+            table = read_zero_filled(file, body.start, length)
             count = min(int.from_bytes(table[:4], "little"), (length - _ERROR_HEADER) // 16)
             for first, sectors in struct.iter_unpack("<QI4x", table[_ERROR_HEADER:][: 16 * count]):
                 yield range(first, first + sectors)
-        if before >= at or kind == _SECTOR_TABLE:  # the errors come after the last chunks
+        if kind == SECTOR_TABLE:  # the errors come after the last chunks
             return
-        at = before
