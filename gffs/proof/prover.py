@@ -326,7 +326,8 @@ class Prover:
             is_proven = rows_equal(self.hasher.digests(sealed), known.digests[row])[0]
             if not is_proven or self.read(sector, found) is not None:
                 continue
-            if change := small_change(sector.start * self._sector, sealed, found):
+            change = small_change(sector.start * self._sector, sealed, found)
+            if change and not self.source.is_in_broken_chunk(change.details["byte"]):
                 explanations.add(sector.start, np.ones(1, bool), change)
                 healed[row] = False
         if cause is not None and cause.details.get("shift") != 0:

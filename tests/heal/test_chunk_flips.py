@@ -208,3 +208,12 @@ def test_a_flip_in_an_ex01_heals(tmp_path):
     assert not heal(case).healed
     place = flip(chunk_of(case, 1), 40)
     assert named(heal(case)) == {place}
+
+
+def test_no_bit_of_the_image_is_blamed_when_a_replica_heals_a_broken_chunk(tmp_path):
+    case = acquired(tmp_path, "-c fast -f smart")
+    (replica := tmp_path / "replica.dd").write_bytes(MEDIA)
+    for at in (5_000, 20_000):
+        flip(chunk_of(case, NOISE), at)
+    report = repaired(case, replicas=[replica], search=True)
+    assert report.healed.sectors == 2 and not report.explained
