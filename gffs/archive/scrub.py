@@ -141,10 +141,11 @@ class Scrub:
             status = "failed"  # a server's fault is no damage
         elif report.quarantined:
             damaged = sorted(stripe for stripe, result in results.items() if result.edges.any())
-            seals = evidence.matrix.seal, evidence.matrix.notes.extended_from
+            # One with another seal may be of this image too. Opening it finds that out.
+            parities = sorted(find.parities, key=lambda each: each[0] != evidence.matrix.seal)
             # A search may read all of the image again, which a store charges for.
             alone = () if evidence.source.is_remote else (None,)
-            for each in (*alone, *(file for seal, file in find.parities if seal in seals)):
+            for each in (*alone, *(file for _, file in parities)):
                 if self._heals(evidence, damaged, each):
                     status, parity = "healable", each
                     break
