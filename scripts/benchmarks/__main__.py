@@ -19,6 +19,7 @@ from scripts.benchmarks import (
     loss,
     mounts,
     placements,
+    real,
     rewrite,
     scale,
     trees,
@@ -41,6 +42,7 @@ def machine(bench: Bench) -> str:
 
 SECTIONS: dict[str, Callable[[Bench], str]] = {
     "machine": machine,
+    "real": real.real_evidence,
     "hashing": hashing.against_openssl,
     "others": hashing.against_others,
     "mounts": mounts.against_xmount,

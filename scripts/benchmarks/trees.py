@@ -15,7 +15,7 @@ _FILES = 100_000
 
 
 @contextmanager
-def _ntfs_3g(bench: Bench, image: Path, options: str) -> Iterator[Path]:
+def ntfs_3g(bench: Bench, image: Path, options: str) -> Iterator[Path]:
     with bench.mount_point() as point:
         words = "ntfs-3g", "-o", f"no_detach,{options}", image, point
         driver = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
@@ -31,7 +31,7 @@ def _filled(bench: Bench) -> Path:
     (image := bench.folder / "ntfs.dd").touch()
     os.truncate(image, 2 * GIB)
     run("mkntfs", "-FQq", image)
-    with _ntfs_3g(bench, image, "big_writes") as root:
+    with ntfs_3g(bench, image, "big_writes") as root:
         write_random(root / "large", GIB // 2)
         for number in range(_FILES):
             folder = root / "small" / str(number // 100)
@@ -69,7 +69,7 @@ def file_trees(bench: Bench) -> str:
             return _rate(Path(mount["path"]) if raw else root / "large")
 
     def theirs() -> float:
-        with _ntfs_3g(bench, image, "ro") as root:
+        with ntfs_3g(bench, image, "ro") as root:
             return _read_all(root)
 
     t = alternate(
