@@ -153,7 +153,7 @@ class Source(ABC):
         return bytes(out)
 
     def is_hole(self, offset: int, length: int) -> bool:
-        """Whether the range exists and is known to be zeros without reading it."""
+        """Whether the range exists and is known to be zeros at far less cost than a read."""
         return False
 
     def stored_chunk(self, offset: int) -> StoredChunk | None:

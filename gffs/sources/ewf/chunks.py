@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from gffs.lru import Lru
 from gffs.sources.compression import ZLIB, StoredChunk
 from gffs.sources.ewf.sections import Section, passes_adler32
+from gffs.sources.inflating import inflate_whole, is_deflated_zeros, longest_zeros
 from gffs.sources.sectors import read_zero_filled
-from gffs.sources.source import Missing, Source
+from gffs.sources.source import Missing, ReadError, Source
 
 ChunkOffsets = NDArray[np.int64]
 """For each chunk twice its offset, plus 1 if it is compressed; and then the same for their end."""
@@ -182,6 +183,11 @@ class ChunkRun(Source):
                 self._file.read_into(start, stored)
             except Missing:
                 raise Missing(self.name, range(offset, offset + len(out))) from None
+            if wanted > 1 and self._are_zeros(marks, stored):
+                step = min((len(marks) - 1) * size - skip, len(out))
+                np.frombuffer(out[:step], np.uint8).fill(0)
+                offset, out = offset + step, out[step:]
+                continue
             for mark, following in pairwise(marks):
                 chunk = self._unpacked(stored[(mark >> 1) - start : (following >> 1) - start], mark)
                 part = chunk[skip : skip + len(out)]
@@ -191,6 +197,36 @@ class ChunkRun(Source):
                     out[len(part) : step] = bytes(step - len(part))
                     self._on_flaw()
                 offset, out, skip = offset + step, out[step:], 0
+
+    def is_hole(self, offset: int, length: int) -> bool:
+        """The stored bytes are read each time, so that damage to them is still found."""
+        size = self._chunk_size
+        first, stop = offset // size, -(-(offset + length) // size)
+        with suppress(ReadError):
+            marks = self._offsets()[first : stop + 1]
+            if offset < 0 or not 0 < stop - first == len(marks) - 1:
+                return False
+            if (np.diff(marks >> 1) > longest_zeros(size)).any():
+                return False
+            step = max(1, _READ_AT_ONCE // longest_zeros(size))
+            parts = (marks[at : at + step + 1].tolist() for at in range(0, stop - first, step))
+            return all(self._are_zeros(part, self._stored(part)) for part in parts)
+        return False
+
+    def _stored(self, marks: list[int]) -> memoryview:
+        return memoryview(self._file.read(marks[0] >> 1, (marks[-1] >> 1) - (marks[0] >> 1)))
+
+    def _are_zeros(self, marks: list[int], stored: memoryview) -> bool:
+        """Whether all these chunks are compressed, and are one and the same stream of zeros."""
+        count, length = len(marks) - 1, (marks[1] >> 1) - (marks[0] >> 1)
+        if not marks[0] & 1 or not 0 < length <= longest_zeros(self._chunk_size):
+            return False
+        form = bytes(stored[:length])
+        return (
+            marks[:-1] == list(range(marks[0], marks[0] + 2 * length * count, 2 * length))
+            and bytes(stored) == form * count
+            and is_deflated_zeros(form, self._chunk_size)
+        )
 
     def stored_chunk(self, offset: int) -> StoredChunk | None:
         size, number = self._chunk_size, offset // self._chunk_size
@@ -204,6 +240,11 @@ class ChunkRun(Source):
 
     def _unpacked(self, stored: memoryview, mark: int) -> memoryview:
         if mark & 1:
+            size = self._chunk_size
+            if len(stored) <= longest_zeros(size) and is_deflated_zeros(bytes(stored), size):
+                return memoryview(bytes(size))
+            if (whole := inflate_whole(stored, size)) is not None:
+                return memoryview(whole)
             chunk, is_sound = _inflated(stored, self._chunk_size)
             data = memoryview(chunk)
         else:
