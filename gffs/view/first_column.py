@@ -10,6 +10,7 @@ from gffs.proof.groups import GroupProver
 from gffs.proof.prover import Prover, ScanTaps
 from gffs.proof.runs import UNACQUIRED, States, is_quarantined
 from gffs.view.loader import Loader
+from gffs.view.pages import Pages
 
 
 class FirstColumn:
@@ -33,10 +34,20 @@ class FirstColumn:
         self._groups = groups
         self._findings = findings
         self._block = prover.matrix.parameters.block_sectors
+        self._block_bytes = self._block * prover.matrix.parameters.sector_size
         self._loader = Loader.of(cache, prover, findings)
         self.loads_in_c = self._loader is not None
-        self.scan_taps = ScanTaps(on_proven=self._loader.keep_pages if self._loader else None)
+        self._pages = None if self._loader else Pages.of(cache, prover)
+        keep = self._pages.keep if self._pages else None
+        self.scan_taps = ScanTaps(on_proven=self._loader.keep_pages if self._loader else keep)
         """They keep the digests of the pages that a scan proves, for small reads afterwards."""
+
+    def read_pages(self, offset: int, out: memoryview) -> bool:
+        """Fills `out` if the read is small and its pages prove it. Nothing is cached."""
+        if self._pages is None or not self._pages.suits(offset, len(out)):
+            return False
+        first = offset // self._block_bytes * self._block
+        return self._is_plain(range(first, first + self._block)) and self._pages.read(offset, out)
 
     def read(self, wanted: range) -> tuple[Bytes, States | None]:
         """These sectors, as `_prove_into` gives them, in this thread's scratch buffer."""

@@ -161,6 +161,8 @@ class View(ProvenView):
 
     def read_on_miss(self, offset: int, out: memoryview) -> Flaws | None:
         """`read_into` for a caller who has tried the cache."""
+        if self._column.read_pages(offset, out):
+            return None
         end, sector = offset + len(out), self._sector
         self._ahead.notice(offset // self._block_bytes, (end - 1) // self._block_bytes)
         flaws: Flaws = [], []
