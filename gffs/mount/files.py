@@ -7,16 +7,18 @@ import stat
 from collections.abc import Callable
 from functools import partial
 from itertools import starmap
+from typing import NamedTuple
 
 from gffs.audit.access import Reader
 from gffs.errors import os_error
-from gffs.files.catalog import BATCH, Catalog
+from gffs.files.catalog import Catalog
 from gffs.files.content import Placement
-from gffs.files.lookup import PathLookup
+from gffs.files.lookup import Folder, PathLookup
 from gffs.files.model import SPECIAL_TYPES, Area, Failure, File, Volume
 from gffs.files.names import safe_target
 from gffs.intervals import Intervals
 from gffs.mount.image_reads import ImageReads
+from gffs.mount.placements import FetchedPlacement, Placements, stored_bytes
 from gffs.volumes.extents import pieces_of
 from gffs.volumes.options import VolumeOptions
 
@@ -24,7 +26,16 @@ VOLUMES = "volumes"
 TOPS = (VOLUMES, *map(str, Area))
 _RAW = ".dd"
 _PROVEN_AT_ONCE = 1 << 20
-_LATEST_TIME = (1 << 63) - 1
+_LATEST_TIME = (1 << 63) - 1 << 20
+
+
+class OpenFolder(NamedTuple):
+    """The names of a folder as they were when it was opened."""
+
+    names: list[str]
+    is_whole: bool
+    folder: Folder | None = None
+    """None unless it lies in a volume."""
 
 
 class OpenFile:
@@ -36,6 +47,8 @@ class OpenFile:
         self._tree = tree
         self.size = size
         self.placement = placement
+        self.fetched: FetchedPlacement | None = None
+        """Held so that other readers of the file find its extents."""
         self._packed = file if file and file.unit else None
         self._unit: tuple[int, bytes] = -1, b""
 
@@ -84,11 +97,23 @@ class FileTrees:
     def __init__(self, image: ImageReads, options: VolumeOptions) -> None:
         self.image = image
         self.catalog = Catalog(image.view, options)
-        self._lookup = lookup = PathLookup(self.catalog)
+        self._lookup = lookup = PathLookup(self.catalog, self._damage_version)
+        self._placements = Placements(self.catalog)
+        self.file_at = lookup.file_at
         self.file = lookup.file
         matrix = image.view.evidence.matrix
         sector = matrix.layout.parameters.sector_size
         self._filler = (matrix.unacquired or Intervals()).scaled(sector)
+
+    def _damage_version(self) -> object:
+        """It equals no earlier one if reading again may succeed: the image has been written to,
+        would not show that it was, or has failed to give sectors."""
+        view = self.image.view
+        if view.evidence.stamp is None or view.evidence.has_changed():
+            return object()
+        if any(run.reason in ("unreadable", "missing") for run in view.findings.runs()[0]):
+            return object()
+        return view.findings.version
 
     def _top_names(self, top: str) -> dict[str, Volume]:
         volumes = self._lookup.volumes().items()
@@ -104,14 +129,17 @@ class FileTrees:
             raise os_error(errno.ENOTDIR)
         return volume
 
-    def names(self, path: str) -> tuple[list[str], bool]:
-        """The names in a folder, and whether they are all."""
+    def listing(self, path: str) -> OpenFolder:
         if path.count("/") == 1:
-            return list(self._top_names(path[1:])), self.catalog.problem is None
+            return OpenFolder(list(self._top_names(path[1:])), self.catalog.problem is None)
         if path.startswith(f"/{VOLUMES}/"):
             raise os_error(errno.ENOTDIR)
         folder = self._lookup.folder(path)
-        return folder.order, folder.listing.problem is None
+        return OpenFolder(folder.order, folder.listing.problem is None, folder)
+
+    def names(self, path: str) -> tuple[list[str], bool]:
+        """The names in a folder, and whether they are all."""
+        return self.listing(path)[:2]
 
     def attributes(self, path: str) -> dict[str, int]:
         """Those that differ from the mount's own. Nothing is a device, and nothing is setuid."""
@@ -127,6 +155,9 @@ class FileTrees:
             if path.count("/") > 2 or error.errno != errno.EIO:
                 raise
             return {"st_mode": stat.S_IFDIR | 0o555}
+        return self.file_attributes(path, file)
+
+    def file_attributes(self, path: str, file: File) -> dict[str, int]:
         accessed, modified, changed, _ = file.times
         modified = _clamped(modified or 0)
         found = {
@@ -150,18 +181,17 @@ class FileTrees:
                 "st_ino": int.from_bytes(identity.digest()) | 1,
             }
         if file.size > 4096 and not file.unit:
-            found["st_blocks"] = -(-self._stored_bytes(path, file) // 512)
+            found["st_blocks"] = -(-self._stored_bytes(file) // 512)
         return found | {"st_mode": stat.S_IFREG | 0o444 | file.mode & 0o111, "st_size": file.size}
 
-    def _stored_bytes(self, path: str, file: File) -> int:
+    def _stored_bytes(self, file: File) -> int:
         """Never 0, which `tar --sparse` takes for a file that it need not read."""
+        if file.extents is not None:
+            return max(1, stored_bytes(file.extents))
         try:
-            extents, decryptions = self.catalog.placement(file)
+            return max(1, self._placements.fetch(file).stored_bytes)
         except Failure:
             return file.size
-        if file.extents is None and len(extents) <= BATCH and not decryptions:
-            self._lookup.keep(path, file._replace(extents=extents))
-        return max(1, sum(length for _, _, length in extents))
 
     def link(self, path: str) -> str:
         if (target := self.file(path).target) is None:
@@ -173,10 +203,15 @@ class FileTrees:
             volume = self._volume(path)
             return OpenFile(self, volume.size or 0, self.catalog.volume_placement(volume), None)
         file = self.file(path)
-        try:
+        if file.extents is not None:
             return OpenFile(self, file.size, self.catalog.placement(file), file)
+        try:
+            fetched = self._placements.fetch(file)
         except Failure:
             raise os_error(errno.EIO) from None
+        opened = OpenFile(self, file.size, fetched.placement, file)
+        opened.fetched = fetched
+        return opened
 
     def account_for(self, placement: Placement, reader: Callable[[], Reader]) -> bool:
         """Reads the quarantined part of a compressed file as content, so that it is logged, and
@@ -194,7 +229,10 @@ class FileTrees:
 
     def has_known_loss(self, placement: Placement) -> bool:
         """Whether a read of it would be refused, by what has been found so far."""
-        view, sources = self.image.view, placement.sources()
+        view = self.image.view
+        if view.findings.is_clean and not (placement.decryptions or view.refused or view.withheld):
+            return False
+        sources = placement.sources()
         if placement.decryptions:
             for refused in self._filler, *(each.refused for each in placement.decryptions):
                 if any(starmap(refused.touches, sources)):
@@ -253,4 +291,6 @@ def _constants(**values: object) -> dict[str, Callable[[], str]]:
 
 
 def _clamped(nanoseconds: int) -> int:
-    return max(-_LATEST_TIME << 20, min(nanoseconds, _LATEST_TIME << 20))
+    if -_LATEST_TIME <= nanoseconds <= _LATEST_TIME:
+        return nanoseconds
+    return _LATEST_TIME if nanoseconds > 0 else -_LATEST_TIME

@@ -7,7 +7,7 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -16,14 +16,15 @@ from typing import Any
 from gffs.audit.access import Reader
 from gffs.errors import InputError, cause, require_spare_descriptors
 from gffs.mount import points
-from gffs.mount.native_read import native_read
+from gffs.mount.frequent_requests import FrequentRequests
+from gffs.mount.lifetimes import Lifetimes
+from gffs.mount.native_read import direct_callbacks, native_read
 from gffs.mount.thread_states import keep_thread_state
-from gffs.mount.tree import AUDIT, Tree
+from gffs.mount.tree import Tree
 
 _INSTALL = "install it with: sudo apt install fuse3"
-_ENTRY_SECONDS = 60
-_NAMES_AT_ONCE = 1024
 _AUTO_INVAL_DATA = 1 << 12  # <fuse_common.h>: would cost a getattr for each cached read
+_READDIRPLUS_AUTO = 1 << 14  # would ask for attributes with the first page of a listing alone
 
 
 @cache
@@ -64,7 +65,7 @@ def _reader() -> Reader:
 
 
 class _Operations:
-    """The file-system operations, which mfusepy calls by name. libfuse refuses the others."""
+    """The file-system operations, which mfusepy calls by name, beside `FrequentRequests`."""
 
     use_ns = True
 
@@ -72,7 +73,7 @@ class _Operations:
         self._tree = tree
         self._ready = ready
         self._complain = complain
-        self._config: Any = None
+        self.lifetimes = Lifetimes()
 
     def _guarded(self, call: Callable[..., Any], *arguments: object) -> Any:
         """mfusepy would turn an unexpected exception into EINVAL."""
@@ -89,16 +90,10 @@ class _Operations:
         connection.want &= ~_AUTO_INVAL_DATA
         config.attr_timeout = 0  # the audit files grow
         if self._tree.files:
-            self._config, config.use_ino, config.entry_timeout = config, 1, _ENTRY_SECONDS
+            connection.want &= ~_READDIRPLUS_AUTO
+            config.use_ino = 1
+            self.lifetimes.control(config)
         self._ready()
-
-    def getattr(self, path: str, _: object = None) -> Any:
-        found = self._guarded(self._tree.attributes, path)
-        if self._config is not None:
-            # libfuse has one lifetime for all attributes, and looks at it after each answer. If
-            # another thread gets in between, the size of an audit file is a second old at worst.
-            self._config.attr_timeout = 0 if path.startswith(f"/{AUDIT}/") else 1
-        return found
 
     def getxattr(self, path: str, name: str, _: int = 0) -> Any:
         return self._guarded(self._tree.attribute, path, name)
@@ -109,24 +104,9 @@ class _Operations:
     def readlink(self, path: str) -> Any:
         return self._guarded(self._tree.link, path)
 
-    def readdir_with_offset(self, path: str, offset: int, _: object) -> Iterator[Any]:
-        """A folder that cannot be listed in full gives the names that it has, and then EIO."""
-        names, is_whole = self._guarded(self._tree.names, path)
-        if offset >= len(names) + 2 and not is_whole:
-            raise OSError(errno.EIO, os.strerror(errno.EIO))
-        rest = [".", ".."][offset:] + names[max(0, offset - 2) : offset + _NAMES_AT_ONCE]
-        return ((name, None, number) for number, name in enumerate(rest, offset + 1))
-
     def statfs(self, _: str) -> dict[str, int]:
         blocks = -(-self._tree.view.size // 4096)
         return {"f_bsize": 4096, "f_frsize": 4096, "f_blocks": blocks, "f_namemax": 255}
-
-    def open(self, path: str, info: Any) -> None:
-        handle = self._guarded(self._tree.open, path, info.flags)
-        info.fh, info.direct_io = handle.number, handle.direct
-
-    def release(self, _: str, info: Any) -> None:
-        self._tree.release(info.fh)
 
     def read_on_miss(self, number: int, offset: int, out: memoryview) -> int:
         """Not for mfusepy: `native_read` calls it."""
@@ -189,7 +169,11 @@ def serve(
     try:
         encoding = "utf-8" if tree.files else sys.getfilesystemencoding()
         flags |= {access: True} if access else {}
-        with native_read(binding, tree.view.cache, tree.image_path, operations.read_on_miss):
+        frequent = FrequentRequests(binding, tree, operations.lifetimes, encoding, complain)
+        with (
+            native_read(binding, tree.view.cache, tree.image_path, operations.read_on_miss),
+            direct_callbacks(binding, frequent.callbacks()),
+        ):
             binding.FUSE(operations, folder, True, encoding, foreground=True, **flags)
     except RuntimeError as error:  # also how it ends after a signal
         if not outcome:

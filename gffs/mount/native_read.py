@@ -1,4 +1,4 @@
-"""Puts the C read callback of the cache into mfusepy's table of operations.
+"""Puts the C read callback of the cache, and ctypes callbacks, into mfusepy's table of operations.
 
 A hit in the cache of proven blocks is then served without entering Python. mfusepy has no way to
 take a C callback: it builds libfuse's table in `FUSE.__init__`, and hands it to its module global
@@ -9,7 +9,7 @@ depends on it, and tests/mount/test_native_read.py fails if mfusepy changes it.
 import ctypes
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -47,6 +47,24 @@ def native_read(mfusepy: Any, cache: Cache, path: str, on_miss: OnMiss) -> Itera
         return fuse_main(count, words, table, *rest)
 
     mfusepy.fuse_main_real = main_with_read
+    try:
+        yield
+    finally:
+        mfusepy.fuse_main_real = fuse_main
+
+
+@contextmanager
+def direct_callbacks(mfusepy: Any, callbacks: Mapping[str, Any]) -> Iterator[None]:
+    """Within this, libfuse calls these ctypes functions for the operations that they are under."""
+    fuse_main = mfusepy.fuse_main_real
+
+    def main_with_callbacks(count: int, words: Any, table: Any, *rest: object) -> Any:
+        for name, callback in callbacks.items():
+            prototype = type(getattr(table.contents, name))
+            setattr(table.contents, name, ctypes.cast(callback, prototype))
+        return fuse_main(count, words, table, *rest)
+
+    mfusepy.fuse_main_real = main_with_callbacks
     try:
         yield
     finally:

@@ -7,15 +7,16 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from contextlib import suppress
 from itertools import count
+from typing import NamedTuple
 
 from gffs.audit.access import Reader
 from gffs.audit.formats import render
 from gffs.disclosure.view import KIND as DISCLOSURE
-from gffs.errors import os_error
+from gffs.errors import InputError, os_error
 from gffs.mount.affected import Answer
-from gffs.mount.files import TOPS, FileTrees, OpenFile
+from gffs.mount.files import TOPS, FileTrees, OpenFile, OpenFolder
 from gffs.mount.image_reads import ImageReads
 from gffs.outputs.mount_table import INPUTS_ATTRIBUTE, LOGS_ATTRIBUTE
 from gffs.sources.locations import absolute, base_name
@@ -27,6 +28,9 @@ STATUS = "status.json"
 AFFECTED_PATH = f"/{AUDIT}/.affected"
 """For `gffs audit --files` alone. It is not listed, since reading it walks the volumes."""
 _PREFIX = "user.gffs."
+_MOST_DESCRIBED = 10_000
+"""A larger folder is listed by its names alone: the kernel and libfuse hold a node for each entry
+that comes with attributes."""
 _FORMATS = {STATUS: "json", "quarantine.csv": "csv", "quarantine.map": "mapfile"}
 
 
@@ -60,8 +64,7 @@ class _Snapshot:
         self._file.close()
 
 
-@dataclass(frozen=True)
-class Handle:
+class Handle(NamedTuple):
     number: int
     direct: bool
     """Reads must bypass the page cache, where one EIO would cost its whole page."""
@@ -132,18 +135,37 @@ class Tree:
 
     def attributes(self, path: str) -> dict[str, int]:
         trees = self._trees_of(path)
-        found = self._usual | (trees.attributes(path) if trees else self._own_attributes(path))
+        return self._completed(
+            path, trees.attributes(path) if trees else self._own_attributes(path)
+        )
+
+    def _completed(self, path: str, attributes: dict[str, int]) -> dict[str, int]:
+        found = self._usual | attributes
         found.setdefault("st_ino", hash(path) >> 1 & (1 << 62) - 2 | 2)  # those of links are odd
         found.setdefault("st_blocks", -(-found["st_size"] // 512))
         return found
 
-    def names(self, path: str) -> tuple[list[str], bool]:
-        """The names in a folder, and whether they are all."""
+    def listing(self, path: str) -> OpenFolder:
         if trees := self._trees_of(path):
-            return trees.names(path)
+            return trees.listing(path)
         if path not in self._folders:
             raise os_error(errno.ENOTDIR)
-        return self._folders[path], True
+        return OpenFolder(self._folders[path], True)
+
+    def names(self, path: str) -> tuple[list[str], bool]:
+        """The names in a folder, and whether they are all."""
+        return self.listing(path)[:2]
+
+    def entry_attributes(self, listing: OpenFolder, place: int) -> dict[str, int] | None:
+        """Those of one of its names, if they are to be sent with the listing."""
+        folder, trees = listing.folder, self.files
+        if not (folder and trees) or len(listing.names) > _MOST_DESCRIBED:
+            return None
+        path = f"{folder.path}/{listing.names[place]}"
+        with suppress(InputError):  # an outage costs no name; a `stat` will tell of it
+            if file := trees.file_at(folder, place):
+                return self._completed(path, trees.file_attributes(path, file))
+        return None
 
     def link(self, path: str) -> str:
         if (trees := self._trees_of(path)) is None:
