@@ -1,9 +1,10 @@
 """The volumes, folders and files of an image, by the worker's word and under safe names."""
 
+import marshal
 import stat
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from typing import Any
 
 from gffs.files.blank import is_blank
@@ -22,6 +23,8 @@ from gffs.volumes.interface import NO_LOCAL_TIMES, NO_TIMES, ORPHANS
 from gffs.volumes.options import VolumeOptions
 
 BATCH = 256
+_SORTED_NAMES = 1 << 17
+_UNPACKED_FILES = 4096
 _LARGEST_FILE = (1 << 63) - 1
 _LARGEST_UNIT = 1 << 20
 ORPHANAGE = -(1 << 62)
@@ -48,6 +51,7 @@ class Catalog:
         self._books: dict[str, Books] = {}
         self._blank: set[str] = set()
         self._notes: dict[str, tuple[str, ...]] = {}
+        self._kinds: dict[str, str] = {}
         self._decryptions: dict[str, tuple[Decryption, ...]] = {}
         self.volumes: dict[str, Volume] = {}
         self.problem: Problem | None = None
@@ -83,6 +87,7 @@ class Catalog:
         names = listing.finished().names.items()
         self._as_opened = {safe: replace(found[name.key], name=safe) for safe, name in names}
         self._notes = {volume.identity: volume.notes for volume in found}
+        self._kinds |= {volume.identity: volume.kind for volume in found}
         self.problem = problem
         self._apply_books()
 
@@ -186,10 +191,35 @@ class Catalog:
     def described(
         self, volume: str, listing: Listing
     ) -> Iterator[tuple[str, Name, File | Problem]]:
-        names = iter(listing.names.items())
-        while batch := list(islice(names, BATCH)):
-            files = self.files(volume, [name for _, name in batch])
-            yield from ((*pair, file) for pair, file in zip(batch, files, strict=True))
+        """In the order of the listing, though the inodes are read in their own."""
+        rest = iter(listing.names.items())
+        while window := list(islice(rest, _SORTED_NAMES)):
+            files = self._in_disk_order(volume, [name for _, name in window])
+            yield from ((*pair, file) for pair, file in zip(window, files, strict=True))
+
+    def _in_batches(self, volume: str, names: Sequence[Name]) -> Iterator[File | Problem]:
+        for first in range(0, len(names), BATCH):
+            yield from self.files(volume, names[first : first + BATCH])
+
+    def _in_disk_order(self, volume: str, names: Sequence[Name]) -> Iterator[File | Problem]:
+        """Many files wait for their turn as bytes, which take a fraction of the memory."""
+        inodes = [name.inode for name in names]
+        if len(names) <= BATCH or all(a <= b for a, b in pairwise(inodes)):
+            yield from self._in_batches(volume, names)
+            return
+        order = sorted(range(len(names)), key=inodes.__getitem__)
+        waiting: dict[int, File | Problem | bytes] = {}
+        for at, file in zip(
+            order, self._in_batches(volume, [names[n] for n in order]), strict=True
+        ):
+            if len(waiting) < _UNPACKED_FILES or isinstance(file, Problem) or file.streams_problem:
+                waiting[at] = file
+            else:
+                fields: Any = file[2:]
+                waiting[at] = marshal.dumps(fields)
+        for at, name in enumerate(names):
+            held = waiting.pop(at)
+            yield File(volume, name, *marshal.loads(held)) if isinstance(held, bytes) else held
 
     def _names(self, folder: File, deleted: bool, keep: Callable[[bool], bool]) -> Listing:
         listing = Listing()
@@ -284,6 +314,13 @@ class Catalog:
         if problem or len(data) != min(file.unit, file.size - number * file.unit):
             raise Failure(problem or Problem("its compressed data is broken"))
         return data
+
+    def has_sparse_units(self, file: File) -> bool:
+        """Whether a unit of this compressed file is a hole unless an extent has its position."""
+        return self.rows(Word.SPARSE, file.volume, file.name.key, file.name.stream) == [True]
+
+    def kind_of(self, volume: str) -> str:
+        return self._kinds[volume]
 
     def rows(self, word: Word, volume: str, *values: object) -> list[Any]:
         """The whole answer to any other question about a volume."""

@@ -54,6 +54,8 @@ class Stream(NamedTuple):
     """It lies within the file's own record, so deleting the file has not freed its space."""
     decryption: Callable[[], Decryption] | None = None
     """If its file system encrypts it apart from other streams. `decode` gives plain text anyway."""
+    has_sparse_units: bool = False
+    """With `decode`: its extents have the positions of its units, and a unit with none is zeros."""
 
 
 EMPTY = Stream(0, tuple)

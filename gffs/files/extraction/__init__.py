@@ -9,6 +9,8 @@ from itertools import islice
 
 from gffs.errors import InputError, warn
 from gffs.files.catalog import Catalog
+from gffs.files.extraction.copying import stored_units
+from gffs.files.extraction.links import HardLinks
 from gffs.files.extraction.manifest import COLUMNS, MANIFEST, EarlierManifest, Row
 from gffs.files.extraction.walk import Found, Walk
 from gffs.files.extraction.writer import Extracted, Writer
@@ -29,12 +31,19 @@ def open_folder(target: str, inputs: Sequence[str], force: bool) -> OutputFolder
 
 
 def _room_needed(catalog: Catalog, paths: Sequence[str]) -> int:
-    total = 0
+    """A file with several names counts once."""
+    total, counted = 0, HardLinks[bool](catalog)
     for file in (found.file for found in Walk(catalog, paths) if isinstance(found.file, File)):
+        if counted.get(file):
+            continue
+        counted.put(file, True)
         with suppress(Failure):
-            total += (
-                file.size if file.unit else sum(n for _, _, n in catalog.placement(file).extents)
-            )
+            if not file.unit:
+                total += sum(n for _, _, n in catalog.placement(file).extents)
+            elif catalog.has_sparse_units(file):
+                total += stored_units(file, catalog.placement(file)).total * file.unit
+            else:
+                total += file.size
     return total
 
 
@@ -110,7 +119,7 @@ def extract(
                 else "use `gffs mount --files`"
             )
             raise InputError(f"{name}: it has no files to extract ({why})", remedy)
-        writer = Writer(view, catalog, out, progress)
+        writer = stack.enter_context(closing(Writer(view, catalog, out, progress)))
         writer.result.is_balanced = balance_books(view, catalog, paths)
         out.reserve(view.size, lambda: _room_needed(catalog, paths))
         stack.enter_context(out.reporting())

@@ -1,42 +1,35 @@
 """Writes files, links and folders, and gives the row of the manifest for each."""
 
 import errno
-import hashlib
 import os
 import re
 import stat
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import starmap
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from gffs.files.catalog import Catalog
-from gffs.files.content import Placement, read_with_flaws
+from gffs.files.extraction.copying import DAMAGED, MOST_HOLES, Copier
+from gffs.files.extraction.links import HardLinks
 from gffs.files.extraction.manifest import Row
 from gffs.files.extraction.walk import Found
-from gffs.files.model import SPECIAL_TYPES, Failure, File, Problem, Volume
+from gffs.files.model import SPECIAL_TYPES, File, Problem, Volume
 from gffs.files.names import escaped, marked, safe_name, safe_target
 from gffs.intervals import Intervals
-from gffs.outputs.cursor import encoded
+from gffs.outputs.cursor import Cursor, encoded
 from gffs.outputs.folder import OutputFolder
 from gffs.parallel import Progress
 from gffs.text import counted, csv_cell, size_text
-from gffs.view.base import Flaws, ProvenView
-from gffs.volumes.extents import pieces_of
+from gffs.view.base import ProvenView
 
 T = TypeVar("T")
 
-_PIECE = 1 << 20
-_ZEROS = memoryview(bytes(_PIECE))
-_MOST_HOLES = 8 << 30
-_MOST_HOLES_TEXT = size_text(_MOST_HOLES)
+_MOST_HOLES_TEXT = size_text(MOST_HOLES)
 _NOT_PORTABLE = re.compile(r'[\0-\x1f"*:<>?\\|]|[. ]$')
 _NAME_ERRORS = (errno.EEXIST, errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOENT)
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_NOFOLLOW
-_DAMAGED = Problem("it has quarantined sectors", is_damage=True)
-_WITHHELD = Problem("all or a part of its content is withheld", is_damage=True, is_withheld=True)
 
 
 def _status_of(problem: Problem) -> str:
@@ -60,6 +53,16 @@ class Extracted:
         return self.counts.keys() <= {"proven", "healed", "no files", "withheld"}
 
 
+class _Outcome(NamedTuple):
+    """What became of a file's content."""
+
+    place: str
+    digest: str
+    status: str
+    note: str
+    written: int = 0
+
+
 class Writer:
     """Writes what a walk finds. It never passes through a link: it only enters folders that it
     has made itself, and no name is used twice."""
@@ -70,12 +73,12 @@ class Writer:
         self._view = view
         self._catalog = catalog
         self._cursor = out.cursor
-        self._progress = progress
-        self._buffer = memoryview(bytearray(_PIECE))
+        self._link_cursor = Cursor(out.cursor.enter(""))
+        self._copier = Copier(view, catalog, progress)
+        self._links = HardLinks[_Outcome](catalog)
         self._places = {"": ""}
         self._folder_times: list[tuple[str, File]] = []
         sector = view.layout.parameters.sector_size
-        self._withheld = view.withheld.scaled(sector)
         self._unacquired = (view.evidence.matrix.unacquired or Intervals()).scaled(sector)
         self.result = Extracted()
 
@@ -130,7 +133,7 @@ class Writer:
                 self._set_times(place, file)
             else:
                 kind = SPECIAL_TYPES.get(stat.S_IFMT(file.mode), kind)
-                place, digest, status, note = self._file(found, file)
+                place, digest, status, note, _ = self._file(found, file)
         except OSError as error:
             if error.errno not in (*_NAME_ERRORS, errno.EPERM, errno.ENOSYS, errno.EFBIG):
                 raise
@@ -152,21 +155,37 @@ class Writer:
             ),
         )
 
-    def _file(self, found: Found, file: File) -> tuple[str, str, str, str]:
-        """Where it was written, its digest, its status and a note."""
+    def _file(self, found: Found, file: File) -> _Outcome:
         path = f"streams/{found.path}" if found.kind == "stream" else found.path
+        first = self._links.get(file)
+        if first and (place := self._linked(path, file, first.place)):
+            outcome = first._replace(place=place)
+        elif (outcome := self._copied(path, found, file)).status in ("proven", "healed"):
+            self._links.put(file, outcome)
+        self.result.bytes += outcome.written
+        return outcome
+
+    def _linked(self, path: str, file: File, first: str) -> str | None:
+        """None if the target has no hard links, or takes no more for that file."""
+
+        def link(at: int, name: bytes) -> None:
+            folder, old = self._link_cursor.beside(first)
+            os.link(old, name, src_dir_fd=folder, dst_dir_fd=at, follow_symlinks=False)
+
+        try:
+            return self._created(path, file.name.inode, link)[0]
+        except OSError:  # any other cause stops the copy too
+            return None
+
+    def _copied(self, path: str, found: Found, file: File) -> _Outcome:
         mode = 0o666 | file.mode & 0o111
         place, fd = self._created(
             path, file.name.inode, lambda at, name: os.open(name, _NEW_FILE, mode, dir_fd=at)
         )
         try:
-            before = self.result.bytes
-            digest, is_healed, problem = self._content(file, fd)
+            digest, written, is_healed, problem = self._copier.copy(file, fd)
             if problem and problem.is_damage and not problem.is_withheld and self._view.scan_once():
-                self.result.bytes = before
-                digest, is_healed, problem = self._content(file, fd)
-            if problem:
-                self.result.bytes = before
+                digest, written, is_healed, problem = self._copier.copy(file, fd)
         except BaseException:
             self._remove(place)
             raise
@@ -174,13 +193,14 @@ class Writer:
             os.close(fd)
         self._set_times(place, file)
         if not problem:
-            return place, digest, "healed" if is_healed else "proven", self._remarks(file, digest)
+            status = "healed" if is_healed else "proven"
+            return _Outcome(place, digest, status, self._remarks(file, digest), written)
         status = _status_of(problem)
-        if problem is not _DAMAGED:
+        if problem is not DAMAGED:
             self._remove(place)
-            return "", "", status, problem.text
+            return _Outcome("", "", status, problem.text)
         place = self._set_aside(place, found, file)
-        return place, "", status, f"{problem.text}, which are zeros in the copy"
+        return _Outcome(place, "", status, f"{problem.text}, which are zeros in the copy")
 
     def _remarks(self, file: File, digest: str) -> str:
         remarks = (
@@ -215,55 +235,12 @@ class Writer:
         finally:
             os.close(folder)
 
-    def _content(self, file: File, fd: int) -> tuple[str, bool, Problem | None]:
-        digest, is_healed, problem, end = hashlib.sha256(), False, None, 0
-        try:
-            placement = self._catalog.placement(file)
-            if self._withheld and any(starmap(self._withheld.touches, placement.sources())):
-                return "", False, _WITHHELD
-            holes = file.size - sum(length for _, _, length in placement.extents)
-            is_hashed = bool(file.unit) or holes <= _MOST_HOLES
-            for offset, data, flaws in self._pieces(file, placement, with_holes=is_hashed):
-                digest.update(data)
-                if flaws:
-                    is_healed, problem = (
-                        is_healed or bool(flaws[1]),
-                        _DAMAGED if flaws[0] else problem,
-                    )
-                while offset is not None and data:
-                    count = os.pwrite(fd, data, offset)
-                    offset, data = offset + count, data[count:]
-                    end, self.result.bytes = offset, self.result.bytes + count
-                self._progress(self.result.bytes, None)
-        except Failure as failure:
-            return "", False, failure.problem
-        if end < file.size:
-            os.ftruncate(fd, file.size)
-        return digest.hexdigest() if is_hashed else "", is_healed, problem
-
-    def _pieces(
-        self, file: File, placement: Placement, with_holes: bool
-    ) -> Iterator[tuple[int | None, memoryview, Flaws | None]]:
-        """Where each goes, or None for a hole; its bytes; and the flaws of those."""
-        for number in range(-(-file.size // file.unit)) if file.unit else ():
-            unit = self._catalog.unit(file, number)
-            is_hole = unit.count(0) == len(unit)
-            yield None if is_hole else number * file.unit, memoryview(unit), None
-        for start, at, length in () if file.unit else pieces_of(placement.extents, 0, file.size):
-            for skip in range(0, length, _PIECE) if with_holes or at is not None else ():
-                data = self._buffer[: length - skip]
-                if at is None:
-                    yield None, _ZEROS[: len(data)], None
-                else:
-                    yield (
-                        start + skip,
-                        data,
-                        read_with_flaws(self._view, placement, at + skip, data),
-                    )
-
     def finish(self) -> None:
         for place, file in reversed(self._folder_times):
             self._set_times(place.removesuffix("/"), file)
+
+    def close(self) -> None:
+        self._link_cursor.close()
 
     def _set_times(self, place: str, file: File) -> None:
         accessed, modified, _, _ = file.times

@@ -7,6 +7,7 @@ that has an owner. That finds what a reader has passed over without knowing it.
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from gffs.volumes.footprints import MappedFileSystem, Role
 from gffs.volumes.interface import Entry, FileSystem, Unlisted, orphan_name
 
 _EXCLUSIVE_ROLES = (Role.CONTENT, Role.DIRECTORY)
+_SORTED_NAMES = 1 << 17
 
 
 class Ledger:
@@ -75,16 +77,29 @@ class Ledger:
                 continue
             self._listed.add(folder)
             self._folders[entry.inode] = folder
-            try:
-                for child in self._system.entries(folder):
-                    yield child
-                    if child.inode not in self.seen:
-                        self._advance()
-                        self.seen.add(child.inode)
-                        if (below := self._account_for(child, folder)) is not None:
-                            waiting.append((child, below))
-            except Exception as error:
-                self._incomplete.append((as_unreadable(error), entry.name))
+            rest = self._children(entry, folder)
+            while children := list(islice(rest, _SORTED_NAMES)):
+                yield from children
+                waiting += self._account_for_all(children, folder)
+
+    def _children(self, entry: Entry, folder: int) -> Iterator[Entry]:
+        try:
+            for child in self._system.entries(folder):
+                self._advance()
+                yield child
+        except Exception as error:
+            self._incomplete.append((as_unreadable(error), entry.name))
+
+    def _account_for_all(self, children: list[Entry], folder: int) -> list[tuple[Entry, int]]:
+        """Reads them in the order of their inodes, and returns the folders in the listed order."""
+        inodes, folders = [child.inode for child in children], dict[int, int]()
+        for at in sorted(range(len(children)), key=inodes.__getitem__):
+            if inodes[at] not in self.seen:
+                self._advance()
+                self.seen.add(inodes[at])
+                if (below := self._account_for(children[at], folder)) is not None:
+                    folders[at] = below
+        return [(children[at], folders[at]) for at in sorted(folders)]
 
     def records(self) -> Iterator[list[Any]]:
         for _ in self._walk(self._system.root):

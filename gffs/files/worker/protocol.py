@@ -35,6 +35,8 @@ class Word(StrEnum):
     """A volume, a key, a stream's name or null, and whether the file is deleted."""
     DECODE = "decode"
     """A volume, a key, a stream's name or null, and the number of a unit."""
+    SPARSE = "sparse"
+    """A volume, a key, and a stream's name or null. The one row is its `has_sparse_units`."""
     BOOKS = "books"
     """A volume."""
     AFFECTED = "affected"

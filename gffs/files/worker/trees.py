@@ -135,6 +135,9 @@ class Trees:
                 raise Malformed("it is deleted, and its space is not known to be still free")
         return [*placed, [stream.decryption().as_row()]] if stream.decryption else placed
 
+    def sparse(self, volume: str, key: int, name: str | None) -> list[bool]:
+        return [self._stream(volume, key, name).has_sparse_units]
+
     def decode(self, volume: str, key: int, name: str | None, number: int) -> bytes:
         stream = self._stream(volume, key, name)
         wanted = min(stream.unit, stream.size - number * stream.unit)

@@ -42,7 +42,9 @@ def stream_of(mft: Mft, pieces: list[Attribute], inode: int) -> Stream:
             raise Malformed("its run list leads into one of the file system's own files")
         return found
 
-    return Stream(stream.size, extents, stream.decode, stream.unit)
+    return Stream(
+        stream.size, extents, stream.decode, stream.unit, has_sparse_units=stream.has_sparse_units
+    )
 
 
 def uninitialized_bytes(pieces: list[Attribute]) -> int:
@@ -99,7 +101,7 @@ def _compressed(mft: Mft, pieces: list[Attribute], unit: int, initialized: int) 
         data = compression.lznt1(stored, wanted) if len(stored) < unit else stored[:wanted]
         return data.ljust(unit, b"\0")
 
-    return Stream(first_piece(pieces).size, extents, decode, unit)
+    return Stream(first_piece(pieces).size, extents, decode, unit, has_sparse_units=True)
 
 
 def is_stored_whole(mft: Mft, pieces: list[Attribute]) -> bool:
