@@ -26,7 +26,12 @@ _SORTED_NAMES = 1 << 17
 class Ledger:
     """Its methods yield rows that start with a `Book`."""
 
-    def __init__(self, system: FileSystem, advance: Callable[[], None]) -> None:
+    def __init__(
+        self, system: FileSystem, advance: Callable[[], None], kept_names: int = 0
+    ) -> None:
+        self.listings: dict[int, list[Entry]] = {}
+        """Of whole folders, up to `kept_names` in all, for the walk that follows."""
+        self._room = kept_names
         self._system, self._advance = system, advance
         self._mapped = system if isinstance(system, MappedFileSystem) else None
         self.seen: set[int] = set()
@@ -83,12 +88,18 @@ class Ledger:
                 waiting += self._account_for_all(children, folder)
 
     def _children(self, entry: Entry, folder: int) -> Iterator[Entry]:
+        kept, count = list[Entry](), 0
         try:
-            for child in self._system.entries(folder):
+            for count, child in enumerate(self._system.entries(folder), 1):
                 self._advance()
+                if count <= self._room:
+                    kept.append(child)
                 yield child
         except Exception as error:
             self._incomplete.append((as_unreadable(error), entry.name))
+        else:
+            if 0 < count <= self._room:
+                self.listings[folder], self._room = kept, self._room - count
 
     def _account_for_all(self, children: list[Entry], folder: int) -> list[tuple[Entry, int]]:
         """Reads them in the order of their inodes, and returns the folders in the listed order."""

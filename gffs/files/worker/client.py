@@ -23,6 +23,7 @@ COMMAND = command("gffs.files.worker.server")
 HANG_SECONDS = 30.0
 _LONGEST_READ = 1 << 20
 _PASSES, _SPARE_READING = 16, 1 << 30
+_READ_AHEAD = 96 << 10
 _MOST_ROWS = 1 << 24
 
 
@@ -47,6 +48,7 @@ class Worker:
         self._size, self._feed, self._patience = size, feed, patience
         self._process: subprocess.Popen[bytes] | None = None
         self._pipes = -1, -1
+        self._received = bytearray()
         self._poll = select.poll()
         self._lock = threading.Lock()
 
@@ -115,6 +117,7 @@ class Worker:
             self._process = process = start([*COMMAND, *arguments])
             assert process.stdin and process.stdout
             self._pipes = process.stdout.fileno(), process.stdin.fileno()
+            self._received.clear()
             os.set_blocking(self._pipes[1], False)
             for pipe in self._pipes:
                 with suppress(OSError):
@@ -130,20 +133,24 @@ class Worker:
             self._poll.unregister(pipe)
 
     def _take(self, length: int) -> bytes:
-        parts = []
-        while length:
+        """It reads ahead, since each system call hands the interpreter to another thread."""
+        received = self._received
+        while len(received) < length:
             self._wait(self._pipes[0], select.POLLIN)
-            if not (part := os.read(self._pipes[0], length)):
+            if not (part := os.read(self._pipes[0], _READ_AHEAD)):
                 raise EOFError
-            parts.append(part)
-            length -= len(part)
-        return b"".join(parts)
+            received += part
+        taken = bytes(received[:length])
+        del received[:length]
+        return taken
 
     def _send(self, frame: bytes) -> None:
         rest = memoryview(frame)
         while rest:
-            self._wait(self._pipes[1], select.POLLOUT)
-            rest = rest[os.write(self._pipes[1], rest) :]
+            try:
+                rest = rest[os.write(self._pipes[1], rest) :]
+            except BlockingIOError:
+                self._wait(self._pipes[1], select.POLLOUT)
 
     def _receive(self, take: Callable[[Any], object]) -> tuple[bytes, Problem | None]:
         """Reading is progress too, until one step has read the disk many times over."""

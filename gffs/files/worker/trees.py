@@ -18,6 +18,7 @@ from gffs.volumes.extents import Extent, locate
 from gffs.volumes.interface import Entry, FileSystem, Node, Stream
 from gffs.volumes.options import VolumeOptions
 
+_KEPT_NAMES = 50_000
 _EXTENTS_WITH_A_NODE = 16
 
 
@@ -26,9 +27,12 @@ class Trees:
         self._disk, self._options, self._advance = disk, options, advance
         self._opened: dict[str, Opened] = {}
         self._latest: tuple[object, Node] | None = None
+        self._listings: tuple[str, dict[int, list[Entry]]] = "", {}
+        """What the latest books have read of a volume's folders. Each is given out once."""
 
     def volumes(self) -> Iterator[list[Any]]:
         self._opened, hiding = {}, list[Unproven]()
+        self._listings = "", {}
         numbers: dict[Decryption, int] = {}
         for opened in open_disk(self._disk, self._options):
             if (name := "-".join(opened.path)) in self._opened:
@@ -67,7 +71,7 @@ class Trees:
 
     def books(self, volume: str) -> Iterator[list[Any]]:
         system, device = self._system(volume)
-        cache, ledger = self._disk.storage, Ledger(system, self._advance)
+        cache, ledger = self._disk.storage, Ledger(system, self._advance, _KEPT_NAMES)
         assert isinstance(cache, BlockCache)
         before = cache.flawed_reads
         yield from ledger.records()
@@ -76,6 +80,7 @@ class Trees:
             rows = list(ledger.space(device.size))
         # Quarantine hides owners, and a pending journal has the latest bitmaps. Both are said.
         met_quarantine = cache.flawed_reads > before
+        self._listings = volume, {} if met_quarantine else ledger.listings
         if not (met_quarantine or any(caveat.is_gap for caveat in system.caveats)):
             yield from rows
         yield [Book.TOTAL, len(ledger.seen), met_quarantine]
@@ -97,6 +102,9 @@ class Trees:
 
     def names(self, volume: str, folder: int, deleted: bool) -> Iterator[Entry]:
         system, _ = self._system(volume)
+        balanced, listings = self._listings
+        if volume == balanced and not deleted and folder in listings:
+            return iter(listings.pop(folder))
         return system.deleted(folder) if deleted else system.entries(folder)
 
     def nodes(self, volume: str, keys: list[int]) -> Iterator[list[Any]]:
