@@ -20,7 +20,7 @@ class Volume:
     """Of a logical volume or an APFS volume within the partition."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class ByteRange:
     """Consecutive bytes of a stream."""
 
@@ -28,7 +28,7 @@ class ByteRange:
     length: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class AffectedFile:
     """One stream of one file. The ranges are positions within that stream."""
 

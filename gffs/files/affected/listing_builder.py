@@ -1,6 +1,10 @@
 """Collects the worker's rows, and turns them into a listing."""
 
+import sys
+from array import array
 from dataclasses import replace
+from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -29,8 +33,8 @@ class ListingBuilder:
         self._current = self._top = _NONE
         self._files: list[AffectedFile] = []
         self._numbers: dict[object, int] = {}
-        self._claims: list[tuple[int, int, int, int, int]] = []
-        """The start and the stop in bytes, the rank of the kind, the volume and the file."""
+        self._claims = array("q")
+        """Of each: its start and stop in bytes, the rank of its kind, its volume and its file."""
         self._reasons: list[str] = []
         if report.unchecked:
             self._reasons.append(
@@ -49,9 +53,16 @@ class ListingBuilder:
         elif message is Message.CLAIM:
             kind, starts, stops = values
             tail = _RANKS[kind], self._current, _NONE
-            self._claims += [(int(a), int(b), *tail) for a, b in zip(starts, stops, strict=True)]
+            for start, stop in zip(starts, stops, strict=True):
+                self._claim(start, stop, *tail)
         elif message is Message.INCOMPLETE:
             self._reasons.append(str(values[0]))
+
+    def _claim(self, start: int, stop: int, rank: int, volume: int, file: int) -> None:
+        try:
+            self._claims += array("q", (start, stop, rank, volume, file))
+        except OverflowError:
+            raise ValueError("the claim lies past any disk") from None
 
     def add_reason(self, clause: str) -> None:
         self._reasons.append(f"{title(self._volumes.get(self._current))}: {clause}.")
@@ -59,18 +70,18 @@ class ListingBuilder:
     def _take_file(self, fields: list[Any], claims: list[Any]) -> None:
         path, inode, stream, deleted, size, damaged, healed, metadata, slack, filler = fields
         damaged, healed, filler = (
-            tuple([ByteRange(a, b - a) for a, b in each]) for each in (damaged, healed, filler)
+            _ranges(tuple(map(tuple, each))) for each in (damaged, healed, filler)
         )
         volume = self._volumes[self._current]
         file = AffectedFile(
             volume, path, inode, stream, deleted, size, damaged, healed, metadata, slack, filler
         )
         # Several sessions of a disc list one file, each under an inode of its own.
-        key = volume, path, stream, deleted, size, str(claims) if claims else inode
+        key = volume, path, sys.intern(repr((stream, deleted, size, claims or inode)))
         if (number := self._numbers.setdefault(key, len(self._files))) == len(self._files):
             self._files.append(file)
         for kind, start, stop in claims:
-            self._claims.append((int(start), int(stop), _RANKS[kind], self._current, number))
+            self._claim(start, stop, _RANKS[kind], self._current, number)
 
     def abandon(self, failure: str) -> int | None:
         """Notes that the worker has failed. Returns the number of the volume to go on with."""
@@ -80,11 +91,11 @@ class ListingBuilder:
         return None if volume is None else self._top + 1
 
     def listing(self) -> Listing:
-        files = self._files
-        keys = [(f.volume.offset, f.path, f.stream or "", f.deleted, f.inode) for f in files]
-        order = sorted(range(len(files)), key=keys.__getitem__)
+        """For after the last message."""
+        self._numbers.clear()
+        order = _order(self._files)
         return Listing(
-            tuple(files[number] for number in order),
+            tuple(self._files[number] for number in order),
             tuple(self._areas(np.argsort(order))),
             tuple(dict.fromkeys(self._reasons)),
         )
@@ -95,7 +106,7 @@ class ListingBuilder:
         healed = report.healed.intervals
         filler = report.unacquired.intervals - healed - report.quarantined.intervals
         damage = report.quarantined.intervals | healed | filler
-        claims = np.array(self._claims + self._leftovers(damage), np.int64).reshape(-1, 5)
+        claims = np.fromiter(chain(self._claims, *self._leftovers(damage)), np.int64).reshape(-1, 5)
         starts, stops, ranks, volumes, files = claims.T
         firsts, ends = starts // report.sector_size, -(-stops // report.sector_size)
         runs = np.concatenate((report.quarantined.firsts, report.healed.firsts, filler.starts))
@@ -130,13 +141,25 @@ class ListingBuilder:
     def _leftovers(self, damage: Intervals) -> list[tuple[int, int, int, int, int]]:
         """Claims for the sectors that a failed parser never got to."""
         size = self._report.sector_size
-        rest = (damage - Intervals.of(claim[:2] for claim in self._claims).units(size)).scaled(size)
+        claims = np.array(self._claims, np.int64)
+        rest = (damage - Intervals(claims[0::5], claims[1::5]).units(size)).scaled(size)
         places = {n: (v.offset, v.offset + v.size) for n, v in self._volumes.items()}
         return [
             (start, stop, _RANKS[AreaKind.UNKNOWN], number, _NONE)
             for number, place in (places | {_NONE: (0, self._report.size)}).items()
             for start, stop in rest.within(*place)
         ]
+
+
+@lru_cache(64)
+def _ranges(places: tuple[tuple[int, int], ...]) -> tuple[ByteRange, ...]:
+    """The names of one file share them."""
+    return tuple([ByteRange(start, stop - start) for start, stop in places])
+
+
+def _order(files: list[AffectedFile]) -> Numbers:
+    keys = [(f.volume.offset, f.path, f.stream or "", f.deleted, f.inode) for f in files]
+    return np.array(sorted(range(len(files)), key=keys.__getitem__), np.int64)
 
 
 def _pairs(starts: Numbers, stops: Numbers) -> tuple[Numbers, Numbers]:
