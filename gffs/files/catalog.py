@@ -7,6 +7,9 @@ from dataclasses import replace
 from itertools import chain, islice, pairwise
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gffs.files.blank import is_blank
 from gffs.files.books import Books
 from gffs.files.content import Placement
@@ -18,6 +21,7 @@ from gffs.files.zones import to_utc
 from gffs.intervals import Intervals
 from gffs.view.base import ProvenView
 from gffs.volumes.decryption import Decryption
+from gffs.volumes.extent_table import ExtentTable
 from gffs.volumes.extents import Extent
 from gffs.volumes.interface import NO_LOCAL_TIMES, NO_TIMES, ORPHANS
 from gffs.volumes.options import VolumeOptions
@@ -29,6 +33,7 @@ _LARGEST_FILE = (1 << 63) - 1
 _LARGEST_UNIT = 1 << 20
 ORPHANAGE = -(1 << 62)
 """The key and the number of the made-up folder of orphans."""
+_MANY_EXTENTS = 100_000
 _MANY_FILES = 100_000
 _NO_BOOKS = Books()
 _BLANK = Problem("it is blank", holds_no_files=True)
@@ -133,7 +138,9 @@ class Catalog:
 
     def _checked(self, rows: Any) -> list[Extent]:
         extents, size = [(int(a), int(b), int(n)) for a, b, n in rows], self._view.size
-        if not all(offset >= 0 <= n and 0 <= at <= size - n for offset, at, n in extents):
+        if not all(
+            0 <= offset <= _LARGEST_FILE and 0 <= at <= at + n <= size for offset, at, n in extents
+        ):
             raise ValueError
         return extents
 
@@ -296,15 +303,22 @@ class Catalog:
         name = file.name
         question = [Word.EXTENTS, file.volume, name.key, name.stream, name.is_deleted]
         own: list[Decryption] = []
+        tables: list[NDArray[np.int64]] = []
 
         def take(row: Any) -> None:
             if len(row) == 1:
                 own.append(Decryption.from_row(row[0], self._view.size))
             else:
                 extents.extend(self._checked([row]))
+            if len(extents) == _MANY_EXTENTS:
+                tables.append(_packed(extents))
+                extents.clear()
 
         if problem := self._worker.ask(question, take)[1]:
             raise Failure(problem)
+        if tables:
+            table = ExtentTable(*np.concatenate([*tables, _packed(extents)]).T)
+            return Placement(table, (*decryptions, *own))
         return Placement(extents, (*decryptions, *own))
 
     def unit(self, file: File, number: int) -> bytes:
@@ -339,6 +353,10 @@ def stream_of(file: File, stream: str) -> File | Problem:
     plain = file._replace(mode=stat.S_IFREG, folder=None, target=None, extents=None)
     name = file.name._replace(stream=stream)
     return _with_possible_size(plain._replace(name=name, size=size, unit=unit))
+
+
+def _packed(extents: list[Extent]) -> NDArray[np.int64]:
+    return np.array(extents, np.int64).reshape(-1, 3)
 
 
 def _with_possible_size(file: File) -> File | Problem:

@@ -153,3 +153,11 @@ def test_holes_of_compressed_files_are_not_decoded_and_progress_moves_in_them(
     assert (out / "0/c/modest").read_bytes() == modest
     assert (out / "0/c/huge").stat().st_size == sizes["huge"]
     assert not rows["0/c/huge"]["sha256"] and "not hashed" in rows["0/c/huge"]["note"]
+
+
+def test_a_long_list_of_extents_gives_the_same_file(tmp_path, monkeypatch):
+    crafted.with_fragments(image := tmp_path / "image.dd", 250)
+    monkeypatch.setattr(catalog, "_MANY_EXTENTS", 100)
+    extracted(Case.sealed(tmp_path, image), out := tmp_path / "out")
+    tool("debugfs", "-R", f"dump big/f0000000 {tmp_path}/dumped", image)
+    assert (out / "0/big/f0000000").read_bytes() == (tmp_path / "dumped").read_bytes()

@@ -1,8 +1,9 @@
 """The worker's answers about volumes, folders and files. Each method is named for its question."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 from gffs.files.worker.books import Ledger
@@ -167,4 +168,8 @@ def _used(stream: Stream) -> list[Extent]:
     extents = sorted(stream.extents())
     if any(a + length > b for (a, _, length), (b, _, _) in pairwise(extents)):
         raise Malformed("its extents overlap")
-    return extents if stream.decode else locate(extents, 0, stream.size)
+    if stream.decode:
+        return extents
+    whole = max(bisect_left(extents, (stream.size,)) - 1, 0)  # a long list is not copied
+    rest = locate(extents[whole:], 0, stream.size)
+    return [each for each in islice(extents, whole) if each[2]] + rest
