@@ -24,6 +24,8 @@ class Pace:
     tasks: int
     jobs: int
     reader_waits: bool
+    grows: bool = False
+    """Whether it goes no further ahead than the reader has come: a wasted block is costly."""
 
     @classmethod
     def of(cls, layout: Layout, jobs: int, loads_in_c: bool, is_remote: bool) -> Self:
@@ -33,7 +35,7 @@ class Pace:
             threads = 1 if one_outruns_fuse else min(jobs, 2)
             return cls(4 * blocks, tasks=threads, jobs=threads, reader_waits=False)
         tasks = 2 if is_remote else min(2 * jobs + 2, 8)
-        return cls(blocks, tasks, min(jobs, tasks), reader_waits=True)
+        return cls(blocks, tasks, min(jobs, tasks), reader_waits=True, grows=not is_remote)
 
 
 class ReadAhead:
@@ -54,16 +56,24 @@ class ReadAhead:
         """Hears of a read of the blocks first..last, and may wait for any being proven."""
         has, blocks = self._cache.has, self._pace.blocks
         if first > 1 and has(first - 1) and has(first - 2):
-            self._start(last // blocks + 1)
+            self._start(last // blocks + 1, self._tasks_ahead(first))
         if not self._pace.reader_waits:
             return
         for task in range(first // blocks, last // blocks + 1):
             if (future := self._recent.get(task)) and not future.done():
                 wait([future])
 
-    def _start(self, first: int) -> None:
+    def _tasks_ahead(self, block: int) -> int:
+        pace = self._pace
+        for count in range(pace.tasks) if pace.grows else ():
+            behind = block - (count + 1) * pace.blocks
+            if behind < 0 or not self._cache.has(behind):
+                return count
+        return pace.tasks
+
+    def _start(self, first: int, count: int) -> None:
         with self._lock:
-            for task in range(first, first + self._pace.tasks):
+            for task in range(first, first + count):
                 if task * self._task_sectors >= self._layout.sectors:
                     return
                 if task in self._recent or self._cache.has(task * self._pace.blocks):
