@@ -1,5 +1,7 @@
 """The second step of a read: the cells of the first column, which are whole spans of sectors."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from gffs import kernels
@@ -11,6 +13,11 @@ from gffs.proof.prover import Prover, ScanTaps
 from gffs.proof.runs import UNACQUIRED, States, is_quarantined
 from gffs.view.loader import Loader
 from gffs.view.pages import Pages
+
+
+@lru_cache(2)
+def _zeros(length: int) -> memoryview:
+    return memoryview(bytes(length))
 
 
 class FirstColumn:
@@ -43,11 +50,16 @@ class FirstColumn:
         """They keep the digests of the pages that a scan proves, for small reads afterwards."""
 
     def read_pages(self, offset: int, out: memoryview) -> bool:
-        """Fills `out` if the read is small and its pages prove it. Nothing is cached."""
+        """Fills `out` if the read is a scattered one and its pages prove it."""
         if self._pages is None or not self._pages.suits(offset, len(out)):
             return False
-        first = offset // self._block_bytes * self._block
-        return self._is_plain(range(first, first + self._block)) and self._pages.read(offset, out)
+        first, last = offset // self._block_bytes, (offset + len(out) - 1) // self._block_bytes
+        blocks = range(first * self._block, (last + 1) * self._block)
+        return self._is_plain(blocks) and self._pages.read(offset, out)
+
+    def forget_pages(self) -> None:
+        if self._pages:
+            self._pages.forget()
 
     def read(self, wanted: range) -> tuple[Bytes, States | None]:
         """These sectors, as `_prove_into` gives them, in this thread's scratch buffer."""
@@ -73,6 +85,9 @@ class FirstColumn:
     def _prove_into(self, sectors: range, data: Bytes) -> States | None:
         """Reads whole blocks. Returns None if all are intact; quarantined sectors are zeros."""
         if self._applies_to(sectors):
+            if self._proves_zeros(sectors):
+                data.fill(0)
+                return None
             faults = self._prover.read(sectors, data)
             if faults is None and self._proves(sectors, data):
                 return None
@@ -87,6 +102,9 @@ class FirstColumn:
         if self._allow_loading(sectors):
             self._cache.load(first, len(sectors) // self._block, mark)
         elif self._applies_to(sectors):
+            if self._proves_zeros(sectors):
+                self._cache.put(first, _zeros(len(self._prover.layout.bytes_of(sectors))), mark)
+                return
             data = self._prover.scratch(sectors, "view")
             if self._prover.read(sectors, data) is None and self._proves(sectors, data):
                 self._cache.put(first, data.data, mark)
@@ -110,6 +128,18 @@ class FirstColumn:
 
     def _proves(self, sectors: range, data: Bytes) -> bool:
         if not self._prover.spans_match(sectors.start, self._prover.hasher.leaves(data)):
+            return False
+        self._findings.mark_checked(sectors)
+        return True
+
+    def _proves_zeros(self, sectors: range) -> bool:
+        """Whether their bundle was sealed as zeros, and the source has zeros there now."""
+        prover = self._prover
+        bundle = sectors.start // prover.matrix.parameters.bundle_sectors
+        if not (prover.layout.is_whole(bundle) and prover.is_sealed_as_zeros(bundle)):
+            return False
+        where = prover.layout.bytes_of(sectors)
+        if not prover.source.is_hole(where.start, len(where)):
             return False
         self._findings.mark_checked(sectors)
         return True

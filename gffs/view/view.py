@@ -157,6 +157,7 @@ class View(ProvenView):
     def forget(self) -> None:
         """Empties the cache, so that the next reads go to the image again."""
         self.cache.clear(False)
+        self._column.forget_pages()
         self._ahead.forget()
 
     def read_on_miss(self, offset: int, out: memoryview) -> Flaws | None:
@@ -207,6 +208,7 @@ class View(ProvenView):
         if self._cached_version != self.findings.version:
             self._cached_version = self.findings.version
             self.cache.clear()
+            self._column.forget_pages()
             self._ahead.forget()
 
     def stream(
@@ -272,4 +274,5 @@ class View(ProvenView):
     def close(self) -> None:
         """Stops the threads; the evidence stays open."""
         self._ahead.close()
+        self._column.forget_pages()
         self.cache.clear()

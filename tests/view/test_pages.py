@@ -10,7 +10,7 @@ from gffs.parallel import no_progress
 from gffs.sources.split.source import SplitSource
 from tests.lab import MIB, flip, sectors_of
 
-BLOCK = 128 << 10
+PAGE, BLOCK = 32 << 10, 128 << 10
 MEDIA = random.Random(2).randbytes(8 * MIB + 700)
 
 
@@ -37,10 +37,25 @@ def lengths(image, monkeypatch):
     return found
 
 
-def test_a_small_read_takes_only_its_pages_and_a_second_one_nearby_the_block(image, lengths):
-    for offset, length in (3 * BLOCK, 4096), (9 * BLOCK + 4000, 200), (9 * BLOCK + 9000, 10):
+def test_a_small_read_takes_only_its_pages_and_those_only_once(image, lengths):
+    for offset, length in (3 * BLOCK, 4096), (9 * BLOCK + PAGE - 9, 200), (9 * BLOCK + 9000, 10):
         assert image.pread(length, offset) == MEDIA[offset : offset + length]
-    assert lengths == [4096, 8192, BLOCK]
+    assert lengths == [PAGE] * 3
+
+
+def test_a_page_is_read_anew_once_the_view_forgets(image, tmp_path):
+    image.pread(512, 1000 * 512)
+    flip(tmp_path / "disk.001", 1000 * 512)
+    image._view.forget()
+    with pytest.raises(OSError):
+        image.pread(512, 1000 * 512)
+
+
+def test_a_short_run_is_not_read_ahead_of_and_a_long_one_goes_by_whole_pieces(image, lengths):
+    assert image.read(BLOCK) + image.read(BLOCK) + image.read(BLOCK) == MEDIA[: 3 * BLOCK]
+    assert sum(lengths) == 3 * BLOCK
+    assert b"".join(iter(lambda: image.read(BLOCK), b"")) == MEDIA[3 * BLOCK :]
+    assert max(lengths) == MIB
 
 
 def test_small_reads_anywhere_give_the_sealed_bytes(image):
@@ -58,5 +73,3 @@ def test_a_sector_that_changes_after_the_scan_is_refused_even_if_it_changes_back
             image.pread(512, 1000 * 512)
         assert refused.value.errno == errno.EIO
         assert sectors_of(image.report().quarantined) == {1000}
-        for block in range(6, 64):
-            image.pread(1, block * BLOCK)
