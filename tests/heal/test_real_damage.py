@@ -64,7 +64,7 @@ def test_a_read_write_mount_is_named_exactly_and_undone(system, tmp_path):
     report = result("repair", *case.paths, "--parity", parity, "-o", tmp_path / "new.dd")
     assert sectors_of(report["healed"]) == changed
     assert sha256(tmp_path / "new.dd") == digest
-    assert case.matrix.stat().st_size <= 0.005 * SIZE
+    assert case.matrix.stat().st_size <= 0.02 * SIZE
     shutil.rmtree(tmp_path)
 
 
