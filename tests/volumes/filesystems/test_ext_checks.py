@@ -1,12 +1,15 @@
 """What the ext reader makes of each feature, and of structures that were broken before sealing."""
 
 import re
+import struct
 
 import pytest
 
 from gffs.files.worker.protocol import Book
 from gffs.intervals import Intervals
+from gffs.volumes.detect import open_disk
 from gffs.volumes.errors import HoldsNoFiles, Malformed, Unproven, Unreadable, Unsupported
+from gffs.volumes.options import VolumeOptions
 from tests.lab import MIB, tool
 from tests.volumes import disks
 from tests.volumes.disks import FILES, filling
@@ -19,6 +22,7 @@ from tests.volumes.filesystems.ext_images import (
     flipped,
     inode_of,
 )
+from tests.volumes.memory import device_of
 
 MANY = {name.removeprefix("many/") for name in FILES if name.startswith("many/")}
 UNCHECKED = "ext4", "-O^metadata_csum"
@@ -308,3 +312,14 @@ def test_the_value_in_an_attribute_inode_is_held_to_its_checksum(make, tmp_path)
     volume = Volume(flipped(image, image.read_bytes().index(value)))
     with pytest.raises(Malformed, match="checksum"):
         volume.attributes(volume.node("empty"))
+
+
+def test_a_folder_without_its_dot_is_listed_as_the_kernel_lists_it_with_a_note(tmp_path):
+    (tmp_path / "block").write_bytes(struct.pack("<IHBB1016s", 11, 1024, 1, 2, b"x"))
+    commands = f"write {tmp_path}/block odd", "sif odd mode 040755"
+    image = disks.ext(tmp_path / "image.dd", "ext2", commands=commands)
+    system = next(open_disk(device_of(image.read_bytes()), VolumeOptions())).system
+    (odd,) = [each for each in system.entries(2) if each.name == "odd"]
+    (entry,) = system.entries(odd.inode)
+    assert entry.name == "x"
+    assert "does not start with `.`" in entry.note

@@ -16,6 +16,7 @@ _TAIL, _TAIL_SIZE = b"\0\0\0\0\x0c\0\0\xde", 12
 """The made-up entry that ends a block, up to the checksum that it holds."""
 _SECTOR, _LARGEST_BLOCK = 512, 1 << 16
 _AFTER_A_BREAK = "its name follows a break in its directory block, so it may be a removed name"
+_WITHOUT_DOT = "its directory does not start with `.`, so this block may be another directory's"
 ROOT_INO = 2
 
 
@@ -45,6 +46,7 @@ class DirectoryBlock:
     def names(self, is_first: bool, is_in_use: Callable[[int], bool]) -> Iterator[Entry]:
         """After a lost or invalid entry it takes the chain up again, and raises at the end."""
         self._check(is_first)
+        note = _WITHOUT_DOT if is_first and self._dot_owner() is None else None
         problem: Unreadable | None = None
         resume: int | None = 0
         while resume is not None:
@@ -55,7 +57,7 @@ class DirectoryBlock:
                     if not inode or (at, name) in _DOTS:
                         continue
                     if problem is None:
-                        yield Entry(name_text(name), inode, inode)
+                        yield Entry(name_text(name), inode, inode, note=note)
                     elif is_in_use(inode):
                         yield Entry(name_text(name), inode, inode, note=_AFTER_A_BREAK)
                 break
@@ -113,15 +115,24 @@ class DirectoryBlock:
                     return at
         return None
 
+    def _dot_owner(self) -> int | None:
+        """The inode of its first entry: 0 if that is unused or absent, and None if it is not `.`.
+
+        The kernel lists a folder without `.` all the same.
+        """
+        if self._folder.inode.i_flags & INLINE_DATA_FL:
+            return 0
+        owner, _, name_len, _ = _ENTRY.parse(self._data)
+        is_dot = (name_len, self._data[_NAME : _NAME + 1]) == (1, b".")
+        return owner if is_dot or not owner else None
+
     def _check(self, is_first: bool) -> None:
         """Raises if none of its names can be trusted."""
         number, _, _, inode, _, seed = self._folder
         if inode.i_flags & INLINE_DATA_FL:
             return
         where = f"the directory block at byte {self._start:,}"
-        owner, _, name_len, _ = _ENTRY.parse(self._data)
-        has_dot = (name_len, self._data[_NAME : _NAME + 1]) == (1, b".")
-        if is_first and owner and (owner != number or not has_dot):
+        if is_first and self._dot_owner() not in (None, 0, number):
             raise Malformed(f"{where} is not the first of inode {number}")
         if seed is None or self._lost or self._is_tree_node():
             return
