@@ -61,6 +61,8 @@ need_venv() {
         fi
         echo "$wanted" >".venv/gffs-$extras"
     fi
+    # Under PYTHONDONTWRITEBYTECODE, each of thousands of runs would compile gffs anew.
+    .venv/bin/python -m compileall -q gffs
     PATH="$PWD/.venv/bin:$PATH"
 }
 

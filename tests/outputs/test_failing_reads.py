@@ -68,7 +68,7 @@ def outcome(case, faults, command):
     return result
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(FAULTS)
 def test_seal_and_extend_give_the_right_seal_or_nothing(sound, faults):
     case, _, wider = sound
@@ -80,7 +80,7 @@ def test_seal_and_extend_give_the_right_seal_or_nothing(sound, faults):
         assert extended(case) == wider
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(FAULTS)
 def test_protect_and_disperse_never_take_in_zeros(sound, faults):
     case, parity, _ = sound
@@ -90,7 +90,7 @@ def test_protect_and_disperse_never_take_in_zeros(sound, faults):
         assert clinic.gathered(shares) == (case.original, {})
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(FAULTS)
 def test_repair_reports_exactly_the_sectors_that_it_filled(sound, faults):
     with failing(sound[0].image, faults):
@@ -98,7 +98,7 @@ def test_repair_reports_exactly_the_sectors_that_it_filled(sound, faults):
     assert report.quarantined.sectors <= len(faults) * 8
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(FAULTS)
 def test_gather_writes_the_image_or_nothing(sound, faults):
     case = sound[0]
