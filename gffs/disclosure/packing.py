@@ -55,7 +55,7 @@ class RecordPacker:
         sectors = self._layout.bundle(bundle)
         wanted = self._disclosed.mask(sectors.start, sectors.stop)
         is_barred = self._barred.mask(sectors.start, sectors.stop)
-        if wanted.all() and not is_barred.any() and self._is_hole(sectors):
+        if wanted.all() and not is_barred.any() and self._view.is_unchanged_hole(sectors):
             stored = np.full(len(sectors), Stored.ZEROS, np.uint8)
             return PackedRecord(
                 _parts(Map(self._layout, sectors, stored)), Intervals(), Intervals()
@@ -88,10 +88,6 @@ class RecordPacker:
             for each in (wanted & ~given, given & read.is_healed)
         )
         return PackedRecord(_parts(map_, cells, digests, data), lost, healed)
-
-    def _is_hole(self, sectors: range) -> bool:
-        where, source = self._layout.bytes_of(sectors), self._view.evidence.source
-        return self._view.is_sealed_as_zeros(sectors) and source.is_hole(where.start, len(where))
 
     def _read(self, sectors: range, needed: Mask) -> _Bundle:
         parameters, data = self._layout.parameters, aligned(len(sectors) * self._sector)

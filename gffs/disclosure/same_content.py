@@ -54,8 +54,7 @@ class TwinSearch:
     def _read(self, piece: range) -> tuple[range, Keys, Mask]:
         """The keys of its sectors, and which of these are in quarantine."""
         is_lost = np.zeros(len(piece), bool)
-        where, source = self._layout.bytes_of(piece), self._view.evidence.source
-        if self._view.is_sealed_as_zeros(piece) and source.is_hole(where.start, len(where)):
+        if self._view.is_unchanged_hole(piece):
             return piece, _keys(self._hasher.zero_digests[: len(piece)]), is_lost
         data, state = self._view.read_piece(piece)
         is_lost = is_lost if state is None else is_quarantined(state)

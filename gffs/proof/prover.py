@@ -172,6 +172,12 @@ class Prover:
     def is_sealed_as_zeros(self, bundle: int) -> bool:
         return self.matrix.bundle_digest(bundle) == self.hasher.zero_bundle_digest
 
+    def is_unchanged_hole(self, sectors: range) -> bool:
+        """For sectors of one bundle: it was sealed as zeros, and the source has a hole there."""
+        bundle, where = sectors.start // self._bundle, self.layout.bytes_of(sectors)
+        is_blank = self.layout.is_whole(bundle) and self.is_sealed_as_zeros(bundle)
+        return is_blank and self.source.is_hole(where.start, len(where))
+
     def failed_cells(self, sectors: range, leaves: Bytes) -> Mask | None:
         """None if the stored cells are damaged and cannot be recomputed from these leaves."""
         bundle = sectors.start // self._bundle

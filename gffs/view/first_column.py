@@ -133,13 +133,7 @@ class FirstColumn:
         return True
 
     def _proves_zeros(self, sectors: range) -> bool:
-        """Whether their bundle was sealed as zeros, and the source has zeros there now."""
-        prover = self._prover
-        bundle = sectors.start // prover.matrix.parameters.bundle_sectors
-        if not (prover.layout.is_whole(bundle) and prover.is_sealed_as_zeros(bundle)):
-            return False
-        where = prover.layout.bytes_of(sectors)
-        if not prover.source.is_hole(where.start, len(where)):
+        if not self._prover.is_unchanged_hole(sectors):
             return False
         self._findings.mark_checked(sectors)
         return True

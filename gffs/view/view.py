@@ -203,6 +203,10 @@ class View(ProvenView):
         bundle = sectors.start // self._parameters.bundle_sectors
         return self.layout.is_whole(bundle) and self._prover.is_sealed_as_zeros(bundle)
 
+    def is_unchanged_hole(self, sectors: range) -> bool:
+        """For sectors of one bundle: whether they are proven zeros without being read."""
+        return self._prover.is_unchanged_hole(sectors)
+
     def _follow_findings(self) -> None:
         """The audit and the reads must agree, so no read may get past a new finding in C."""
         if self._cached_version != self.findings.version:
